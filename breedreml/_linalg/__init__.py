@@ -1,0 +1,1 @@
+"""Sparse and dense linear algebra. Nothing here knows about genetics or files."""

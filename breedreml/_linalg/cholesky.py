@@ -1,0 +1,121 @@
+"""A sparse Cholesky factor that is analysed once and filled with new values each round."""
+
+from typing import Self
+
+import numpy as np
+import scipy.sparse as sp
+
+from breedreml._linalg.dense import mirrored
+from breedreml._linalg.elimination_tree import EliminationTree, inverse_permutation
+from breedreml._linalg.factorization import factor_in_place
+from breedreml._linalg.ordering import best_order
+from breedreml._linalg.selected_inverse import invert_in_place
+from breedreml._linalg.supernodes import lay_out, locate, offsets
+from breedreml._linalg.triangular import substitute
+from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.jit import kernel
+
+NO_NODES = np.empty(0, np.int64)
+
+
+def graph_of(rows: Array, columns: Array, size: int, cliques: tuple[Array, ...] = ()) -> Sparse:
+    """The symmetric graph, without loops, of some entries and some dense blocks.
+
+    A dense block is entered as a star around its first node. Eliminating that node fills the block,
+    so it must come before the block's other nodes.
+    """
+    rows = np.concatenate([rows, *cliques])
+    columns = np.concatenate([columns, *(np.full(len(clique), clique[0]) for clique in cliques)])
+    edge = rows != columns
+    ends = rows[edge].astype(np.int32), columns[edge].astype(np.int32)
+    half = sp.csr_array((np.ones(len(ends[0]), np.bool_), ends), shape=(size, size))
+    return (half + half.T).tocsr()
+
+
+@kernel
+def _exchange_dense(
+    values: Array, columns: Array, rows: Array, block: Array, low: int, add: bool
+) -> None:
+    """Add a symmetric block to the values, or read it. Element (low + i, low + j) is at `columns[j] + rows[i]`."""
+    for j in range(len(columns)):
+        for i in range(j, len(rows)):
+            if add:
+                values[columns[j] + rows[i]] += block[low + j, low + i]
+            else:
+                block[low + j, low + i] = values[columns[j] + rows[i]]
+
+
+class SparseCholesky:
+    """Holds in turn a matrix's lower triangle, its factor, and its selected inverse, all in `values`.
+
+    Equations are numbered in elimination order: those of node `i` begin at `first_equation[i]`.
+    """
+
+    def __init__(self, graph: Sparse, tree: EliminationTree) -> None:
+        self.layout, self._updates, self._schedule = lay_out(graph, tree)
+        self.first_equation = offsets(tree.width)[inverse_permutation(tree.order)]
+        self.size = len(self.layout.owner)
+        self.values = np.zeros(self.layout.offset[-1])
+        self.diagonal = self.locate(np.arange(self.size), np.arange(self.size))
+
+    def locate(self, rows: Array, columns: Array) -> Array:
+        return locate(self.layout, rows, columns)
+
+    def stride(self, columns: Array) -> Array:
+        """The distance in `values` from an element of each column to its neighbour in the next."""
+        return np.diff(self.layout.row_start)[self.layout.owner[columns]]
+
+    def _exchange(self, equations: Array, block: Array, add: bool) -> None:
+        starts = np.flatnonzero(np.diff(self.layout.owner[equations], prepend=-1))
+        for low, high in zip(starts, [*starts[1:], len(equations)], strict=True):
+            rows = self.locate(equations[low:], np.full(len(equations) - low, equations[low]))
+            columns = (equations[low:high] - equations[low]) * self.stride(equations[low : low + 1])
+            _exchange_dense(self.values, columns, rows, block, low, add)
+
+    def add_dense(self, equations: Array, block: Array) -> None:
+        """Add a symmetric block on ascending equations that form a clique."""
+        self._exchange(equations, block, add=True)
+
+    def read_dense(self, equations: Array) -> Array:
+        """The symmetric block on ascending equations that form a clique."""
+        block = np.zeros((len(equations), len(equations)))
+        self._exchange(equations, block, add=False)
+        return mirrored(block)
+
+    def factor(self, thresholds: Array | None = None) -> bool:
+        """False if the matrix is not positive definite. With `thresholds`, columns of smaller pivots are dropped."""
+        limits = np.empty(0) if thresholds is None else thresholds
+        return factor_in_place(self.layout, self._updates, self._schedule, self.values, limits) and bool(
+            np.isfinite(self.values[self.diagonal]).all()
+        )
+
+    def log_determinant(self) -> float:
+        return 2 * float(np.log(self.values[self.diagonal]).sum())
+
+    def forward(self, sides: Array) -> Array:
+        """L^-1 times the columns of a row-major array, which is overwritten."""
+        substitute(self.layout, self.values, sides, transposed=False)
+        return sides
+
+    def solve(self, sides: Array) -> Array:
+        """The solutions for the columns of a row-major array, which is overwritten."""
+        substitute(self.layout, self.values, self.forward(sides), transposed=True)
+        return sides
+
+    def invert(self) -> None:
+        invert_in_place(self.layout, self._schedule, self.values)
+
+    @classmethod
+    def filled(cls, matrix: Sparse, tree: EliminationTree | None = None, clique: Array = NO_NODES) -> Self:
+        """A symmetric matrix, ordered and stored but not yet factored, with room for a dense block."""
+        lower, size = sp.tril(matrix, format="coo"), matrix.shape[0]
+        graph = graph_of(lower.row, lower.col, size, (clique,) if len(clique) else ())
+        factor = cls(graph, tree or best_order(graph, np.ones(size, np.int64), clique, uses=3))
+        factor.values[factor.locate(factor.first_equation[lower.row], factor.first_equation[lower.col])] = lower.data
+        return factor
+
+    def solve_unordered(self, sides: Array) -> Array:
+        """Solve in the numbering of a matrix given to `filled`."""
+        ordered = np.empty(sides.shape)
+        ordered[self.first_equation] = sides
+        return self.solve(ordered)[self.first_equation]

@@ -1,0 +1,144 @@
+"""Large dense matrices, in tiles.
+
+The OpenBLAS in numpy's and scipy's wheels crashes in threaded symmetric calls of order 16,000 or so,
+so no symmetric call here is larger than a tile. Arrays are row-major. BLAS sees their transposes,
+so a Cholesky factor U, with A = U'U, is held in the upper triangle.
+"""
+
+import numpy as np
+from scipy.linalg import blas as scipy_blas
+
+from breedreml._linalg.blas import (
+    LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, at, gemm, lauum, potrf, syrk, trmm, trsm, trtri
+)
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.jit import helper, kernel
+from breedreml._runtime.threads import over_ranges
+
+PANEL = 384
+TILE = 2048
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """`left @ right` on scipy's threaded BLAS, without copying operands that are transposed views."""
+    if 0 in left.shape or 0 in right.shape:
+        return np.zeros((left.shape[0], right.shape[1]))
+    flip_left, flip_right = left.flags.f_contiguous, right.flags.f_contiguous
+    operands = right if flip_right else right.T, left if flip_left else left.T
+    routine = scipy_blas.sgemm if left.dtype == right.dtype == np.float32 else scipy_blas.dgemm
+    return routine(1.0, *operands, trans_a=flip_right, trans_b=flip_left).T
+
+
+@kernel
+def _mirror_rows(start: int, stop: int, matrix: Array) -> None:
+    for low in range(0, stop, 32):
+        for i in range(max(start, low), stop):
+            for j in range(low, min(low + 32, i)):
+                matrix[i, j] = matrix[j, i]
+
+
+def mirrored(matrix: Array) -> Array:
+    """Copy the upper triangle into the lower, in place."""
+    over_ranges(_mirror_rows, len(matrix), matrix.size, matrix)
+    return matrix
+
+
+@helper
+def _add_outer(target: int, stride: int, size: int, scale: float, source: int, lead: int, depth: int) -> None:
+    """target += scale * source source', in BLAS's lower triangle."""
+    for low in range(0, size, TILE):
+        width, corner, own = min(TILE, size - low), target + 8 * low * (stride + 1), source + 8 * low
+        syrk((LOWER, PLAIN, width, depth, scale, own, lead, 1.0, corner, stride))
+        rest, below = size - low - width, own + 8 * width
+        gemm((PLAIN, TRANSPOSED, rest, width, depth, scale, below, lead, own, lead, 1.0, corner + 8 * width, stride))
+
+
+@kernel
+def _add_gram(matrix: Array, rows: Array, scale: float) -> None:
+    _add_outer(at(matrix, 0), len(matrix), len(matrix), scale, at(rows, 0), len(matrix), len(rows))
+
+
+def add_gram(matrix: Array, rows: Array, scale: float = 1.0) -> None:
+    """Add `scale * rows' rows` to the upper triangle."""
+    if rows.size:
+        _add_gram(matrix, np.ascontiguousarray(rows, np.float64), scale)
+
+
+def gram(rows: Array) -> Array:
+    """`rows' rows`."""
+    matrix = np.zeros((rows.shape[1], rows.shape[1]))
+    add_gram(matrix, rows)
+    return mirrored(matrix)
+
+
+@kernel
+def _factor(matrix: Array) -> bool:
+    size = len(matrix)
+    for low in range(0, size, PANEL):
+        width, corner = min(PANEL, size - low), at(matrix, low * (size + 1))
+        if potrf((LOWER, width, corner, size, 0)) != 0:
+            return False
+        rest, below = size - low - width, corner + 8 * width
+        trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, rest, width, 1.0, corner, size, below, size))
+        _add_outer(below + 8 * width * size, size, rest, -1.0, below, size, width)
+    return True
+
+
+def factor(matrix: Array) -> bool:
+    """Overwrite the upper triangle with its Cholesky factor. False if the matrix is not positive definite."""
+    return _factor(matrix) and bool(np.isfinite(matrix.diagonal()).all())
+
+
+def log_determinant(factored: Array) -> float:
+    return 2 * float(np.log(factored.diagonal()).sum())
+
+
+@kernel
+def _substitute(factored: Array, x: Array, backward: bool) -> None:
+    size, sides = x.shape
+    panels = (size + PANEL - 1) // PANEL
+    for step in range(panels):
+        low = PANEL * (panels - 1 - step if backward else step)
+        width, corner, own = min(PANEL, size - low), at(factored, low * (size + 1)), at(x, low * sides)
+        rest, below, later = size - low - width, corner + 8 * width, own + 8 * width * sides
+        if backward:
+            gemm((PLAIN, PLAIN, sides, width, rest, -1.0, later, sides, below, size, 1.0, own, sides))
+        trsm((RIGHT, LOWER, PLAIN if backward else TRANSPOSED, NON_UNIT, sides, width, 1.0, corner, size, own, sides))
+        if not backward:
+            gemm((PLAIN, TRANSPOSED, sides, rest, width, -1.0, own, sides, below, size, 1.0, later, sides))
+
+
+def substitute(factored: Array, sides: Array, backward: bool = False) -> Array:
+    """U'^-1 times the columns of `sides`, or U^-1 times them."""
+    x = np.array(sides, np.float64, order="C")
+    if x.size:
+        _substitute(factored, x, backward)
+    return x
+
+
+def solve(factored: Array, sides: Array) -> Array:
+    return substitute(factored, substitute(factored, sides), backward=True)
+
+
+@kernel
+def _invert_panel(matrix: Array, low: int, width: int, y: Array) -> None:
+    """Takahashi's equations for one panel. `y` holds a copy of the factor's rows beyond the corner."""
+    size, rest = len(matrix), len(matrix) - low - width
+    corner, lead = at(matrix, low * (size + 1)), max(rest, 1)
+    below = corner + 8 * width
+    trtri((LOWER, NON_UNIT, width, corner, size, 0))
+    trmm((RIGHT, LOWER, PLAIN, NON_UNIT, rest, width, 1.0, corner, size, at(y, 0), lead))
+    lauum((LOWER, width, corner, size, 0))
+    gemm((PLAIN, PLAIN, rest, width, rest, -1.0, below + 8 * width * size, size, at(y, 0), lead, 0.0, below, size))
+    gemm((TRANSPOSED, PLAIN, width, width, rest, -1.0, at(y, 0), lead, below, size, 1.0, corner, size))
+    for i in range(low, size):
+        for j in range(low, min(low + width, i)):
+            matrix[i, j] = matrix[j, i]
+
+
+def invert(factored: Array) -> Array:
+    """Overwrite a Cholesky factor with the whole inverse of its matrix."""
+    for low in reversed(range(0, len(factored), PANEL)):
+        high = min(low + PANEL, len(factored))
+        _invert_panel(factored, low, high - low, factored[low:high, high:].copy())
+    return factored

@@ -1,0 +1,108 @@
+"""The elimination tree of an ordered graph, and the size of each column of its Cholesky factor."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.jit import helper, kernel
+
+
+@dataclass(frozen=True)
+class EliminationTree:
+    """Arrays are by position in `order`, which is a postorder: a subtree's nodes are consecutive."""
+
+    order: Array
+    parent: Array  # -1 at a root
+    width: Array  # equations in the node
+    height: Array  # equations in the node's columns of the factor, its own included
+
+    @property
+    def flops(self) -> float:
+        return float((self.width * (self.height - (self.width - 1) / 2) ** 2).sum())
+
+    @property
+    def nonzeros(self) -> int:
+        return int((self.width * self.height).sum())
+
+
+def inverse_permutation(order: Array) -> Array:
+    position = np.empty(len(order), np.int64)
+    position[order] = np.arange(len(order))
+    return position
+
+
+@kernel
+def _find_parents(indptr: Array, indices: Array, order: Array, position: Array, parent: Array, top: Array) -> None:
+    """Liu's algorithm. `top` short-cuts to the root of each node's subtree so far."""
+    for column in range(len(order)):
+        for entry in range(indptr[order[column]], indptr[order[column] + 1]):
+            node = position[indices[entry]]
+            while 0 <= node < column:
+                above, top[node] = top[node], column
+                if above < 0:
+                    parent[node] = column
+                node = above
+
+
+@kernel
+def _place_in_postorder(parent: Array, size: Array, place: Array) -> None:
+    """Count each subtree, then hand out ranges from the roots down. Siblings keep their order."""
+    for node in range(len(parent)):
+        if parent[node] >= 0:
+            size[parent[node]] += size[node]
+    free = len(parent) - 1
+    for node in range(len(parent) - 1, -1, -1):
+        if parent[node] < 0:
+            place[node], free = free, free - size[node]
+        else:
+            place[node] = size[parent[node]]
+            size[parent[node]] -= size[node]
+        size[node] = place[node] - 1  # from here on, the last free place among the node's descendants
+
+
+@helper
+def _unfinished_ancestor(link: Array, node: int) -> int:
+    while link[node] != node:
+        link[node] = link[link[node]]
+        node = link[node]
+    return node
+
+
+@kernel
+def _count_columns(
+    indptr: Array, indices: Array, order: Array, position: Array, parent: Array, width: Array, work: Array
+) -> None:
+    """Column counts into `work[0]`, after Gilbert, Ng and Peyton (1994).
+
+    A row of the factor covers the paths from its entries up to its diagonal. Add its weight at each
+    entry, take it off where two paths meet and above the diagonal, and sum over subtrees.
+    """
+    height, link, previous = work[0], work[1], work[2]
+    for node in range(len(order)):
+        if previous[node] < 0:
+            height[node] += width[node]
+        for entry in range(indptr[order[node]], indptr[order[node] + 1]):
+            row = position[indices[entry]]
+            if row > node:
+                height[node] += width[row]
+                if previous[row] >= 0:
+                    height[_unfinished_ancestor(link, previous[row])] -= width[row]
+                previous[row] = node
+        if parent[node] >= 0:
+            link[node] = parent[node]
+            height[parent[node]] += height[node] - width[node]
+
+
+def elimination_tree(graph: Sparse, weights: Array, order: Array) -> EliminationTree:
+    size = len(order)
+    indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
+    parent, place = np.full(size, -1), np.empty(size, np.int64)
+    _find_parents(indptr, indices, order, inverse_permutation(order), parent, np.full(size, -1))
+    _place_in_postorder(parent, np.ones(size, np.int64), place)
+    old = inverse_permutation(place)
+    order, parent = order[old], np.where(parent[old] >= 0, place[parent[old]], -1)
+    width = weights[order].astype(np.int64)
+    work = np.stack([np.zeros(size, np.int64), np.arange(size), np.full(size, -1)])
+    _count_columns(indptr, indices, order, inverse_permutation(order), parent, width, work)
+    return EliminationTree(order, parent, width, work[0].copy())

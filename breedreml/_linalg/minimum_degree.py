@@ -1,0 +1,194 @@
+"""Approximate minimum degree ordering of a weighted graph (Amestoy, Davis and Duff 1996).
+
+Pivots are chosen by approximate mean fill (Rothberg and Eisenstat 1998), which saves about a tenth of the flops.
+
+The graph is held as a quotient graph: an eliminated node becomes an *element*, which stands for the
+clique of its neighbours. A live node's list holds its elements first, then its live neighbours.
+"""
+
+import numpy as np
+
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.jit import helper, kernel
+
+# The columns of the table of nodes. One row a node keeps what a visit needs in one cache line or two.
+START, LENGTH, ELEMENTS, WEIGHT, DEGREE, OUTSIDE, SEEN, MARK, NEXT, PREVIOUS, BUCKET, FOLLOWER, LAST, HASH = range(14)
+COLUMNS = 16
+
+
+@helper
+def _enqueue(nodes: Array, heads: Array, node: int, score: int) -> None:
+    first = heads[score]
+    nodes[node, BUCKET], nodes[node, NEXT], nodes[node, PREVIOUS] = score, first, -1
+    if first >= 0:
+        nodes[first, PREVIOUS] = node
+    heads[score] = node
+
+
+@helper
+def _dequeue(nodes: Array, heads: Array, node: int) -> None:
+    before, after = nodes[node, PREVIOUS], nodes[node, NEXT]
+    if after >= 0:
+        nodes[after, PREVIOUS] = before
+    if before >= 0:
+        nodes[before, NEXT] = after
+    else:
+        heads[nodes[node, BUCKET]] = after
+
+
+@helper
+def _follow(nodes: Array, leader: int, node: int) -> None:
+    """Eliminate `node`, and those that follow it, straight after `leader`."""
+    nodes[nodes[leader, LAST], FOLLOWER] = node
+    nodes[leader, LAST] = nodes[node, LAST]
+    nodes[node, WEIGHT], nodes[node, LENGTH] = 0, 0
+
+
+@helper
+def _form_element(nodes: Array, lists: Array, heads: Array, pivot: int, end: int) -> int:
+    """Write the pivot's live neighbours from `end` on, absorbing its elements. Returns the new end."""
+    start, first = nodes[pivot, START], end
+    nodes[pivot, MARK] = pivot
+    for slot in range(nodes[pivot, ELEMENTS] + 1):
+        low, high = start + nodes[pivot, ELEMENTS], start + nodes[pivot, LENGTH]
+        if slot < nodes[pivot, ELEMENTS]:
+            element = lists[start + slot]
+            low, high = nodes[element, START], nodes[element, START] + nodes[element, LENGTH]
+            nodes[element, LENGTH] = 0
+        for position in range(low, high):
+            node = lists[position]
+            if nodes[node, WEIGHT] > 0 and nodes[node, MARK] != pivot:
+                nodes[node, MARK] = pivot
+                _dequeue(nodes, heads, node)
+                lists[end] = node
+                end += 1
+    nodes[pivot, START], nodes[pivot, LENGTH], nodes[pivot, WEIGHT] = first, end - first, 0
+    return end
+
+
+@helper
+def _measure_elements(nodes: Array, lists: Array, pivot: int, members: Array) -> None:
+    """For each element that touches the new one, the weight of its nodes outside the new one."""
+    for node in members:
+        for position in range(nodes[node, START], nodes[node, START] + nodes[node, ELEMENTS]):
+            element = lists[position]
+            if nodes[element, SEEN] != pivot:
+                nodes[element, SEEN], nodes[element, OUTSIDE] = pivot, nodes[element, DEGREE]
+            nodes[element, OUTSIDE] -= nodes[node, WEIGHT]
+
+
+@helper
+def _prune(nodes: Array, lists: Array, pivot: int, node: int) -> int:
+    """Drop what the new element covers from a node's list. Returns its degree outside that element."""
+    start = nodes[node, START]
+    kept, degree, checksum = start, 0, 0
+    for position in range(start, start + nodes[node, ELEMENTS]):
+        element = lists[position]
+        if nodes[element, OUTSIDE] == 0:
+            nodes[element, LENGTH] = 0
+        if nodes[element, LENGTH] > 0:
+            lists[kept] = element
+            kept, degree, checksum = kept + 1, degree + nodes[element, OUTSIDE], checksum + element
+    boundary = kept
+    for position in range(start + nodes[node, ELEMENTS], start + nodes[node, LENGTH]):
+        other = lists[position]
+        if nodes[other, WEIGHT] > 0 and nodes[other, MARK] != pivot:
+            lists[kept] = other
+            kept, degree, checksum = kept + 1, degree + nodes[other, WEIGHT], checksum + other
+    # The pivot or one of its elements has left the list, so there is room for the new element.
+    lists[kept] = lists[boundary]
+    lists[boundary] = pivot
+    nodes[node, ELEMENTS], nodes[node, LENGTH] = boundary - start + 1, kept - start + 1
+    nodes[node, HASH] = checksum % len(nodes)
+    return degree
+
+
+@helper
+def _merge_twins(nodes: Array, lists: Array, hashed: Array, stamps: Array, members: Array) -> None:
+    """Merge nodes whose lists have become equal. The last of `stamps` counts the stamps used."""
+    for member in members:
+        node = hashed[nodes[member, HASH]]
+        hashed[nodes[member, HASH]] = -1
+        while node >= 0 and nodes[node, NEXT] >= 0:
+            stamps[-1] += 1
+            for position in range(nodes[node, START], nodes[node, START] + nodes[node, LENGTH]):
+                stamps[lists[position]] = stamps[-1]
+            other = nodes[node, NEXT]
+            while other >= 0 and nodes[node, WEIGHT] > 0:
+                same = nodes[other, LENGTH] == nodes[node, LENGTH]
+                position, stop = nodes[other, START], nodes[other, START] + nodes[other, LENGTH]
+                while same and position < stop:
+                    same = stamps[lists[position]] == stamps[-1]
+                    position += 1
+                if same:
+                    nodes[node, WEIGHT] += nodes[other, WEIGHT]
+                    _follow(nodes, node, other)
+                other = nodes[other, NEXT]
+            node = nodes[node, NEXT]
+
+
+@helper
+def _score(degree: int, clique: int, weight: int) -> int:
+    """The root of the fill per eliminated equation: the newest clique's edges exist already."""
+    return int(np.sqrt(max(float(degree) * degree - float(clique) * clique, 0.0) / weight))
+
+
+@kernel
+def _eliminate(nodes: Array, lists: Array, end: int, heads: Array, hashed: Array, stamps: Array, order: Array) -> int:
+    """Fill `order`, or return -1 if `lists` has too little room. `heads` starts the chain of each score."""
+    remaining, lowest, placed = len(heads) - 1, 0, 0
+    for node in range(len(nodes)):
+        _enqueue(nodes, heads, node, _score(nodes[node, DEGREE], 0, nodes[node, WEIGHT]))
+    while remaining > 0:
+        while heads[lowest] < 0:
+            lowest += 1
+        if end + len(nodes) > len(lists):
+            return -1
+        pivot, first = heads[lowest], end
+        _dequeue(nodes, heads, pivot)
+        remaining -= nodes[pivot, WEIGHT]
+        members = lists[first : _form_element(nodes, lists, heads, pivot, end)]
+        _measure_elements(nodes, lists, pivot, members)
+        nodes[pivot, OUTSIDE], size = 1, 0
+        for node in members:
+            outside = _prune(nodes, lists, pivot, node)
+            if outside == 0:
+                remaining -= nodes[node, WEIGHT]
+                _follow(nodes, pivot, node)
+            else:
+                size += nodes[node, WEIGHT]
+                nodes[node, DEGREE] = min(nodes[node, DEGREE], outside)
+                nodes[node, NEXT], hashed[nodes[node, HASH]] = hashed[nodes[node, HASH]], node
+        _merge_twins(nodes, lists, hashed, stamps, members)
+        for node in members:
+            weight = nodes[node, WEIGHT]
+            if weight > 0:
+                nodes[node, DEGREE] = min(nodes[node, DEGREE] + size, remaining) - weight
+                score = _score(nodes[node, DEGREE], size - weight, weight)
+                _enqueue(nodes, heads, node, score)
+                lowest = min(lowest, score)
+                lists[end] = node
+                end += 1
+        nodes[pivot, LENGTH], nodes[pivot, DEGREE] = end - first, size
+        while pivot >= 0:
+            order[placed] = pivot
+            pivot, placed = nodes[pivot, FOLLOWER], placed + 1
+    return placed
+
+
+def minimum_degree(indptr: Array, indices: Array, weights: Array) -> Array:
+    """An elimination order for a symmetric graph without loops, whose nodes hold `weights` equations."""
+    size, room = len(weights), 4 * (len(indices) + len(weights))
+    reach = np.concatenate([[0], np.cumsum(weights[indices])])
+    order = np.empty(size, np.int64)
+    while True:
+        nodes = np.zeros((size, COLUMNS), np.int32)
+        nodes[:, START], nodes[:, LENGTH], nodes[:, WEIGHT] = indptr[:-1], np.diff(indptr), weights
+        nodes[:, DEGREE], nodes[:, LAST] = np.diff(reach[indptr]), np.arange(size)
+        nodes[:, [SEEN, MARK, FOLLOWER]] = -1
+        lists = np.empty(room, np.int32)
+        lists[: len(indices)] = indices
+        heads, hashed = np.full(weights.sum() + 1, -1, np.int32), np.full(size, -1, np.int32)
+        if _eliminate(nodes, lists, len(indices), heads, hashed, np.zeros(size + 1, np.int64), order) >= 0:
+            return order
+        room *= 4

@@ -1,0 +1,63 @@
+"""Solves with a supernodal factor. Right-hand sides are the columns of a row-major array."""
+
+import numpy as np
+
+from breedreml._linalg.blas import LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, at, gemm, trsm
+from breedreml._linalg.supernodes import Layout
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.jit import kernel
+
+SMALL_PRODUCT = 1_000
+
+
+@kernel
+def _forward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
+    sides = x.shape[1]
+    for supernode in range(len(layout.first) - 1):
+        rows = layout.rows[layout.row_start[supernode] : layout.row_start[supernode + 1]]
+        first, panel, height = layout.first[supernode], layout.offset[supernode], len(rows)
+        width = layout.first[supernode + 1] - first
+        if sides == 1 or width * height * sides < SMALL_PRODUCT:
+            for j in range(width):
+                column = values[panel + j * height :]
+                for k in range(sides):
+                    x[first + j, k] = solved = x[first + j, k] / column[j]
+                    for i in range(j + 1, height):
+                        x[np.uint64(rows[i]), k] -= column[i] * solved
+            continue
+        corner, own, below = at(values, panel), at(x, first * sides), height - width
+        trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
+        gemm((PLAIN, TRANSPOSED, sides, below, width, 1.0, own, sides, corner + 8 * width, height, 0.0, at(buffer, 0), sides))
+        for i in range(below):
+            for k in range(sides):
+                x[rows[width + i], k] -= buffer[i, k]
+
+
+@kernel
+def _backward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
+    sides = x.shape[1]
+    for supernode in range(len(layout.first) - 2, -1, -1):
+        rows = layout.rows[layout.row_start[supernode] : layout.row_start[supernode + 1]]
+        first, panel, height = layout.first[supernode], layout.offset[supernode], len(rows)
+        width = layout.first[supernode + 1] - first
+        if sides == 1 or width * height * sides < SMALL_PRODUCT:
+            for j in range(width - 1, -1, -1):
+                column = values[panel + j * height :]
+                for k in range(sides):
+                    total = x[first + j, k]
+                    for i in range(j + 1, height):
+                        total -= column[i] * x[np.uint64(rows[i]), k]
+                    x[first + j, k] = total / column[j]
+            continue
+        corner, own, below = at(values, panel), at(x, first * sides), height - width
+        for i in range(below):
+            for k in range(sides):
+                buffer[i, k] = x[rows[width + i], k]
+        gemm((PLAIN, PLAIN, sides, width, below, -1.0, at(buffer, 0), sides, corner + 8 * width, height, 1.0, own, sides))
+        trsm((RIGHT, LOWER, PLAIN, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
+
+
+def substitute(layout: Layout, values: Array, x: Array, transposed: bool) -> None:
+    """Overwrite `x` with L^-1 x, or with L'^-1 x."""
+    buffer = np.empty((int(np.diff(layout.row_start).max()), x.shape[1]))
+    (_backward if transposed else _forward)(layout, values, x, buffer)

@@ -1,0 +1,1 @@
+"""What every layer needs from the machine: errors, the log, threads, memory, compiled kernels."""
