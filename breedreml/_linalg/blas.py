@@ -6,6 +6,7 @@ Routines are bound by symbol name, because a kernel that holds a ctypes pointer 
 from typing import Any
 
 import llvmlite.binding
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -16,22 +17,24 @@ from breedreml._runtime.jit import helper
 
 PLAIN, TRANSPOSED, LEFT, RIGHT, LOWER, NON_UNIT = (ord(letter) for letter in "NTLRLN")
 
-_BYTE, _INT, _LONG, _DOUBLE = ir.IntType(8), ir.IntType(32), ir.IntType(64), ir.DoubleType()
+_BYTE, _INT, _LONG = ir.IntType(8), ir.IntType(32), ir.IntType(64)
 
 
 def _bind(library: str, name: str, kinds: str) -> Any:
-    """A Fortran routine that takes one tuple, and returns its last integer argument (LAPACK's `info`).
+    """A Fortran routine, called with an array and a tuple. It returns its last integer (LAPACK's `info`).
 
-    `kinds` has a letter an argument: c for a character, i an integer, d a double, and a an address.
+    The array's type chooses single or double precision. `kinds` has a letter for each of the tuple's
+    items: c for a character, i an integer, d a real number, and a an address.
     """
-    symbol = f"breedreml_{name}"
-    llvmlite.binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+    for prefix in "sd":
+        address = get_cython_function_address(f"scipy.linalg.cython_{library}", prefix + name)
+        llvmlite.binding.add_symbol(f"breedreml_{prefix}{name}", address)
     pointer = _BYTE.as_pointer()
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        references, last_integer = [], None
-        for kind, value, given in zip(kinds, cgutils.unpack_tuple(builder, values[0]), signature.args[0], strict=True):
-            value = context.cast(builder, value, given, types.float64 if kind == "d" else types.int64)
+        real, references, last_integer = signature.args[0].dtype, [], None
+        for kind, value, given in zip(kinds, cgutils.unpack_tuple(builder, values[1]), signature.args[1], strict=True):
+            value = context.cast(builder, value, given, real if kind == "d" else types.int64)
             if kind == "a":
                 references.append(builder.inttoptr(value, pointer))
                 continue
@@ -40,26 +43,28 @@ def _bind(library: str, name: str, kinds: str) -> Any:
             slot = cgutils.alloca_once_value(builder, value)
             last_integer = slot if kind == "i" else last_integer
             references.append(builder.bitcast(slot, pointer))
+        symbol = f"breedreml_{'s' if real == types.float32 else 'd'}{name}"
         prototype = ir.FunctionType(ir.VoidType(), [pointer] * len(kinds))
         builder.call(cgutils.get_or_insert_function(builder.module, prototype, symbol), references)
         return builder.sext(builder.load(last_integer), _LONG)
 
-    def routine(typing_context: Any, arguments: Any) -> Any:
-        return types.int64(arguments), generate
+    def routine(typing_context: Any, like: Any, arguments: Any) -> Any:
+        return types.int64(like, arguments), generate
 
     return intrinsic(routine)
 
 
-gemm = _bind("blas", "dgemm", "cciiidaiaidai")
-syrk = _bind("blas", "dsyrk", "cciidaidai")
-trsm = _bind("blas", "dtrsm", "cccciidaiai")
-trmm = _bind("blas", "dtrmm", "cccciidaiai")
-potrf = _bind("lapack", "dpotrf", "ciaii")
-trtri = _bind("lapack", "dtrtri", "cciaii")
-lauum = _bind("lapack", "dlauum", "ciaii")
+gemm = _bind("blas", "gemm", "cciiidaiaidai")
+gemv = _bind("blas", "gemv", "ciidaiaidai")
+syrk = _bind("blas", "syrk", "cciidaidai")
+trsm = _bind("blas", "trsm", "cccciidaiai")
+trmm = _bind("blas", "trmm", "cccciidaiai")
+potrf = _bind("lapack", "potrf", "ciaii")
+trtri = _bind("lapack", "trtri", "cciaii")
+lauum = _bind("lapack", "lauum", "ciaii")
 
 
 @helper
 def at(array: Array, offset: int) -> int:
-    """The address of a float64 element. The caller must keep the array alive, as an argument does."""
-    return int(array.ctypes.data) + 8 * offset
+    """The address of an element. The caller must keep the array alive, as an argument does."""
+    return np.int64(array.ctypes.data) + array.itemsize * offset  # type: ignore[return-value]

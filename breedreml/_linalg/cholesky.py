@@ -1,5 +1,6 @@
 """A sparse Cholesky factor that is analysed once and filled with new values each round."""
 
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -32,17 +33,24 @@ def graph_of(rows: Array, columns: Array, size: int, cliques: tuple[Array, ...] 
     return (half + half.T).tocsr()
 
 
+ADD, READ, CONTRACT = range(3)
+
+
 @kernel
-def _exchange_dense(
-    values: Array, columns: Array, rows: Array, block: Array, low: int, add: bool
-) -> None:
-    """Add a symmetric block to the values, or read it. Element (low + i, low + j) is at `columns[j] + rows[i]`."""
+def _visit_dense(values: Array, columns: Array, rows: Array, twin: int, block: Array, low: int, action: int) -> float:
+    """Element (low + i, low + j) of a symmetric block is at `columns[j] + rows[i]`, and also `twin` further on."""
+    total = 0.0
     for j in range(len(columns)):
+        line = block[low + j, low:]
         for i in range(j, len(rows)):
-            if add:
-                values[columns[j] + rows[i]] += block[low + j, low + i]
+            place = columns[j] + rows[i]
+            if action == ADD:
+                values[place] += line[i]
+            elif action == READ:
+                line[i] = (values[place] + values[place + twin]) / 2
             else:
-                block[low + j, low + i] = values[columns[j] + rows[i]]
+                total += line[i] * (values[place] + values[place + twin]) * (0.5 if i == j else 1.0)
+    return total
 
 
 class SparseCholesky:
@@ -65,22 +73,29 @@ class SparseCholesky:
         """The distance in `values` from an element of each column to its neighbour in the next."""
         return np.diff(self.layout.row_start)[self.layout.owner[columns]]
 
-    def _exchange(self, equations: Array, block: Array, add: bool) -> None:
-        starts = np.flatnonzero(np.diff(self.layout.owner[equations], prepend=-1))
-        for low, high in zip(starts, [*starts[1:], len(equations)], strict=True):
-            rows = self.locate(equations[low:], np.full(len(equations) - low, equations[low]))
-            columns = (equations[low:high] - equations[low]) * self.stride(equations[low : low + 1])
-            _exchange_dense(self.values, columns, rows, block, low, add)
+    def _visit(self, equations: Array, block: Array, pair: tuple[int, int], action: int) -> float:
+        """`equations` are the first of each node in a clique, ascending; `pair` picks two within each node."""
+        starts, total = np.flatnonzero(np.diff(self.layout.owner[equations], prepend=-1)), 0.0
+        for low, high in pairwise([*starts.tolist(), len(equations)]):
+            rows = self.locate(equations[low:], np.full(len(equations) - low, equations[low])) + pair[0]
+            stride = int(self.stride(equations[low : low + 1])[0])
+            columns = (equations[low:high] - equations[low] + pair[1]) * stride
+            total += _visit_dense(self.values, columns, rows, (pair[0] - pair[1]) * (stride - 1), block, low, action)
+        return total
 
-    def add_dense(self, equations: Array, block: Array) -> None:
-        """Add a symmetric block on ascending equations that form a clique."""
-        self._exchange(equations, block, add=True)
+    def add_dense(self, equations: Array, block: Array, within: int = 0) -> None:
+        """Add a symmetric block among one equation of each node in a clique."""
+        self._visit(equations, block, (within, within), ADD)
 
-    def read_dense(self, equations: Array) -> Array:
-        """The symmetric block on ascending equations that form a clique."""
+    def read_dense(self, equations: Array, pair: tuple[int, int] = (0, 0)) -> Array:
+        """The symmetric part of the block between two equations of each node in a clique."""
         block = np.zeros((len(equations), len(equations)))
-        self._exchange(equations, block, add=False)
+        self._visit(equations, block, pair, READ)
         return mirrored(block)
+
+    def contract_dense(self, equations: Array, block: Array, pair: tuple[int, int]) -> float:
+        """The sum of the products of `block` and what `read_dense` would return."""
+        return self._visit(equations, block, pair, CONTRACT)
 
     def factor(self, thresholds: Array | None = None) -> bool:
         """False if the matrix is not positive definite. With `thresholds`, columns of smaller pivots are dropped."""

@@ -2,14 +2,27 @@
 
 The OpenBLAS in numpy's and scipy's wheels crashes in threaded symmetric calls of order 16,000 or so,
 so no symmetric call here is larger than a tile. Arrays are row-major. BLAS sees their transposes,
-so a Cholesky factor U, with A = U'U, is held in the upper triangle.
+so a Cholesky factor U, with A = U'U, is held in the upper triangle. Factors may be single or double precision.
 """
 
 import numpy as np
 from scipy.linalg import blas as scipy_blas
 
 from breedreml._linalg.blas import (
-    LOWER, NON_UNIT, PLAIN, RIGHT, TRANSPOSED, at, gemm, lauum, potrf, syrk, trmm, trsm, trtri
+    LOWER,
+    NON_UNIT,
+    PLAIN,
+    RIGHT,
+    TRANSPOSED,
+    at,
+    gemm,
+    gemv,
+    lauum,
+    potrf,
+    syrk,
+    trmm,
+    trsm,
+    trtri,
 )
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import helper, kernel
@@ -30,38 +43,45 @@ def multiply(left: Array, right: Array) -> Array:
 
 
 @kernel
-def _mirror_rows(start: int, stop: int, matrix: Array) -> None:
+def _mirror_rows(start: int, stop: int, matrix: Array, from_lower: bool) -> None:
     for low in range(0, stop, 32):
         for i in range(max(start, low), stop):
             for j in range(low, min(low + 32, i)):
-                matrix[i, j] = matrix[j, i]
+                if from_lower:
+                    matrix[j, i] = matrix[i, j]
+                else:
+                    matrix[i, j] = matrix[j, i]
 
 
-def mirrored(matrix: Array) -> Array:
-    """Copy the upper triangle into the lower, in place."""
-    over_ranges(_mirror_rows, len(matrix), matrix.size, matrix)
+def mirrored(matrix: Array, from_lower: bool = False) -> Array:
+    """Copy the upper triangle into the lower, or the reverse, in place."""
+    over_ranges(_mirror_rows, len(matrix), matrix.size, matrix, from_lower)
     return matrix
 
 
 @helper
-def _add_outer(target: int, stride: int, size: int, scale: float, source: int, lead: int, depth: int) -> None:
-    """target += scale * source source', in BLAS's lower triangle."""
+def _add_outer(matrix: Array, first: int, size: int, scale: float, source: int, lead: int, depth: int) -> None:
+    """Add `scale * source source'` to a diagonal block, in BLAS's lower triangle."""
+    stride, item = len(matrix), matrix.itemsize
     for low in range(0, size, TILE):
-        width, corner, own = min(TILE, size - low), target + 8 * low * (stride + 1), source + 8 * low
-        syrk((LOWER, PLAIN, width, depth, scale, own, lead, 1.0, corner, stride))
-        rest, below = size - low - width, own + 8 * width
-        gemm((PLAIN, TRANSPOSED, rest, width, depth, scale, below, lead, own, lead, 1.0, corner + 8 * width, stride))
+        width, corner, own = (min(TILE, size - low), at(matrix, (first + low) * (stride + 1)), source + item * low)
+        syrk(matrix, (LOWER, PLAIN, width, depth, scale, own, lead, 1.0, corner, stride))
+        rest, below = size - low - width, own + item * width
+        gemm(
+            matrix,
+            (PLAIN, TRANSPOSED, rest, width, depth, scale, below, lead, own, lead, 1.0, corner + item * width, stride),
+        )
 
 
 @kernel
 def _add_gram(matrix: Array, rows: Array, scale: float) -> None:
-    _add_outer(at(matrix, 0), len(matrix), len(matrix), scale, at(rows, 0), len(matrix), len(rows))
+    _add_outer(matrix, 0, rows.shape[1], scale, at(rows, 0), rows.shape[1], len(rows))
 
 
 def add_gram(matrix: Array, rows: Array, scale: float = 1.0) -> None:
-    """Add `scale * rows' rows` to the upper triangle."""
+    """Add `scale * rows' rows` to the upper triangle, from its top left corner."""
     if rows.size:
-        _add_gram(matrix, np.ascontiguousarray(rows, np.float64), scale)
+        _add_gram(matrix, np.ascontiguousarray(rows, matrix.dtype), scale)
 
 
 def gram(rows: Array) -> Array:
@@ -76,11 +96,11 @@ def _factor(matrix: Array) -> bool:
     size = len(matrix)
     for low in range(0, size, PANEL):
         width, corner = min(PANEL, size - low), at(matrix, low * (size + 1))
-        if potrf((LOWER, width, corner, size, 0)) != 0:
+        if potrf(matrix, (LOWER, width, corner, size, 0)) != 0:
             return False
-        rest, below = size - low - width, corner + 8 * width
-        trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, rest, width, 1.0, corner, size, below, size))
-        _add_outer(below + 8 * width * size, size, rest, -1.0, below, size, width)
+        rest, below = size - low - width, corner + matrix.itemsize * width
+        trsm(matrix, (RIGHT, LOWER, TRANSPOSED, NON_UNIT, rest, width, 1.0, corner, size, below, size))
+        _add_outer(matrix, low + width, rest, -1.0, below, size, width)
     return True
 
 
@@ -90,30 +110,49 @@ def factor(matrix: Array) -> bool:
 
 
 def log_determinant(factored: Array) -> float:
-    return 2 * float(np.log(factored.diagonal()).sum())
+    return 2 * float(np.log(factored.diagonal(), dtype=np.float64).sum())
 
 
 @kernel
 def _substitute(factored: Array, x: Array, backward: bool) -> None:
-    size, sides = x.shape
+    (size, sides), stride = x.shape, len(factored)
     panels = (size + PANEL - 1) // PANEL
     for step in range(panels):
         low = PANEL * (panels - 1 - step if backward else step)
-        width, corner, own = min(PANEL, size - low), at(factored, low * (size + 1)), at(x, low * sides)
-        rest, below, later = size - low - width, corner + 8 * width, own + 8 * width * sides
-        if backward:
-            gemm((PLAIN, PLAIN, sides, width, rest, -1.0, later, sides, below, size, 1.0, own, sides))
-        trsm((RIGHT, LOWER, PLAIN if backward else TRANSPOSED, NON_UNIT, sides, width, 1.0, corner, size, own, sides))
-        if not backward:
-            gemm((PLAIN, TRANSPOSED, sides, rest, width, -1.0, own, sides, below, size, 1.0, later, sides))
+        width, corner, own = min(PANEL, size - low), at(factored, low * (stride + 1)), at(x, low * sides)
+        rest, below, later = size - low - width, corner + x.itemsize * width, at(x, (low + width) * sides)
+        if backward and sides == 1:
+            gemv(x, (TRANSPOSED, rest, width, -1.0, below, stride, later, 1, 1.0, own, 1))
+        elif backward:
+            gemm(x, (PLAIN, PLAIN, sides, width, rest, -1.0, later, sides, below, stride, 1.0, own, sides))
+        trsm(
+            x,
+            (RIGHT, LOWER, PLAIN if backward else TRANSPOSED, NON_UNIT, sides, width, 1.0, corner, stride, own, sides),
+        )
+        if not backward and sides == 1:
+            gemv(x, (PLAIN, rest, width, -1.0, below, stride, own, 1, 1.0, later, 1))
+        elif not backward:
+            gemm(x, (PLAIN, TRANSPOSED, sides, rest, width, -1.0, own, sides, below, stride, 1.0, later, sides))
 
 
 def substitute(factored: Array, sides: Array, backward: bool = False) -> Array:
-    """U'^-1 times the columns of `sides`, or U^-1 times them."""
-    x = np.array(sides, np.float64, order="C")
+    """U'^-1 times the columns of `sides`, or U^-1 times them. Shorter columns use U's top left corner."""
+    x = np.array(sides, factored.dtype, order="C")
     if x.size:
         _substitute(factored, x, backward)
     return x
+
+
+def triangular_product(factored: Array, x: Array, transposed: bool = False) -> Array:
+    """U x, or U' x."""
+    result = np.zeros(x.shape)
+    for low in range(0, len(x), PANEL):
+        rows = np.triu(factored[low : low + PANEL, low:])
+        if transposed:
+            result[low:] += multiply(rows.T, x[low : low + PANEL])
+        else:
+            result[low : low + PANEL] = multiply(rows, x[low:])
+    return result
 
 
 def solve(factored: Array, sides: Array) -> Array:
@@ -125,12 +164,29 @@ def _invert_panel(matrix: Array, low: int, width: int, y: Array) -> None:
     """Takahashi's equations for one panel. `y` holds a copy of the factor's rows beyond the corner."""
     size, rest = len(matrix), len(matrix) - low - width
     corner, lead = at(matrix, low * (size + 1)), max(rest, 1)
-    below = corner + 8 * width
-    trtri((LOWER, NON_UNIT, width, corner, size, 0))
-    trmm((RIGHT, LOWER, PLAIN, NON_UNIT, rest, width, 1.0, corner, size, at(y, 0), lead))
-    lauum((LOWER, width, corner, size, 0))
-    gemm((PLAIN, PLAIN, rest, width, rest, -1.0, below + 8 * width * size, size, at(y, 0), lead, 0.0, below, size))
-    gemm((TRANSPOSED, PLAIN, width, width, rest, -1.0, at(y, 0), lead, below, size, 1.0, corner, size))
+    below = corner + matrix.itemsize * width
+    trtri(matrix, (LOWER, NON_UNIT, width, corner, size, 0))
+    trmm(matrix, (RIGHT, LOWER, PLAIN, NON_UNIT, rest, width, 1.0, corner, size, at(y, 0), lead))
+    lauum(matrix, (LOWER, width, corner, size, 0))
+    gemm(
+        matrix,
+        (
+            PLAIN,
+            PLAIN,
+            rest,
+            width,
+            rest,
+            -1.0,
+            at(matrix, (low + width) * (size + 1)),
+            size,
+            at(y, 0),
+            lead,
+            0.0,
+            below,
+            size,
+        ),
+    )
+    gemm(matrix, (TRANSPOSED, PLAIN, width, width, rest, -1.0, at(y, 0), lead, below, size, 1.0, corner, size))
     for i in range(low, size):
         for j in range(low, min(low + width, i)):
             matrix[i, j] = matrix[j, i]

@@ -36,17 +36,39 @@ def _update(layout: Layout, values: Array, source: int, row: int, target: int, p
                 values[column + place[rows[i]]] -= total
     elif place[rows[-1]] - place[rows[0]] == length - 1:
         top, corner = at(values, left), at(values, panel + place[rows[0]] * (height + 1))
-        syrk((LOWER, PLAIN, count, depth, -1.0, top, stride, 1.0, corner, height))
+        syrk(values, (LOWER, PLAIN, count, depth, -1.0, top, stride, 1.0, corner, height))
         below, rest = top + 8 * count, length - count
-        gemm((PLAIN, TRANSPOSED, rest, count, depth, -1.0, below, stride, top, stride, 1.0, corner + 8 * count, height))
+        gemm(
+            values,
+            (PLAIN, TRANSPOSED, rest, count, depth, -1.0, below, stride, top, stride, 1.0, corner + 8 * count, height),
+        )
     else:
         for low in range(0, length, STRIP):
             size, top = min(STRIP, length - low), at(values, left)
-            gemm((PLAIN, TRANSPOSED, size, count, depth, 1.0, top + 8 * low, stride, top, stride, 0.0, at(buffer, 0), size))
+            gemm(
+                values,
+                (
+                    PLAIN,
+                    TRANSPOSED,
+                    size,
+                    count,
+                    depth,
+                    1.0,
+                    top + 8 * low,
+                    stride,
+                    top,
+                    stride,
+                    0.0,
+                    at(buffer, 0),
+                    size,
+                ),
+            )
             for j in range(count):
                 column = panel + place[rows[j]] * height
                 for i in range(max(j - low, 0), size):
-                    values[np.uint64(column + place[np.uint64(rows[np.uint64(low + i)])])] -= buffer[np.uint64(j * size + i)]
+                    values[np.uint64(column + place[np.uint64(rows[np.uint64(low + i)])])] -= buffer[
+                        np.uint64(j * size + i)
+                    ]
 
 
 @helper
@@ -75,9 +97,12 @@ def _factor_panel(values: Array, panel: int, width: int, height: int, thresholds
     corner = at(values, panel)
     if len(thresholds):
         _factor_by_loops(values, panel, width, width, height, thresholds)
-    elif potrf((LOWER, width, corner, height, 0)) != 0:
+    elif potrf(values, (LOWER, width, corner, height, 0)) != 0:
         return False
-    trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, height - width, width, 1.0, corner, height, corner + 8 * width, height))
+    trsm(
+        values,
+        (RIGHT, LOWER, TRANSPOSED, NON_UNIT, height - width, width, 1.0, corner, height, corner + 8 * width, height),
+    )
     return True
 
 
@@ -102,7 +127,9 @@ def _factor_supernodes(
             if sources[updates.source[entry]]:
                 _update(layout, values, updates.source[entry], updates.row[entry], target, place, buffer)
         first, stop = layout.first[target], layout.first[target + 1]
-        if finish and not _factor_panel(values, layout.offset[target], stop - first, high - low, thresholds[first:stop]):
+        if finish and not _factor_panel(
+            values, layout.offset[target], stop - first, high - low, thresholds[first:stop]
+        ):
             return False
     return True
 

@@ -25,9 +25,7 @@ def order_with_last(graph: Sparse, weights: Array, last: Array) -> EliminationTr
     return elimination_tree(graph, weights, np.concatenate([order, last]))
 
 
-def best_order(
-    graph: Sparse, weights: Array, last: Array, uses: float, hopeless: float = np.inf
-) -> EliminationTree:
+def best_order(graph: Sparse, weights: Array, last: Array, uses: float, hopeless: float = np.inf) -> EliminationTree:
     """The cheapest order found for a graph that will be factored `uses` times. `last` ends it.
 
     The search stops early if the flops are beyond `hopeless`. It depends on no clock, so runs repeat.

@@ -1,11 +1,13 @@
-"""Products of sparse matrices."""
+"""Threaded products with sparse matrices, and with stacks of small ones."""
+
+import math
 
 import numpy as np
 import scipy.sparse as sp
 
 from breedreml._linalg import dense
 from breedreml._runtime.arrays import Array, Sparse
-from breedreml._runtime.jit import kernel
+from breedreml._runtime.jit import helper, kernel
 from breedreml._runtime.threads import over_ranges
 
 # dgemm does about this many operations in the time that a sparse product does one.
@@ -13,38 +15,119 @@ DENSE_ADVANTAGE = 50
 
 
 @kernel
-def _multiply_rows(start: int, stop: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array) -> None:
+def _multiply_rows(
+    start: int, stop: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array, add: bool
+) -> None:
+    """Takes the rows that begin among entries `start:stop`, so that threads share entries evenly."""
     sides = x.shape[1]
-    for row in range(start, stop):
+    low, high = np.searchsorted(indptr[:-1], start), np.searchsorted(indptr[:-1], stop)
+    for row in range(np.uint64(low), np.uint64(high)):
+        first, last = np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])
         if sides <= 4:
             for side in range(sides):
-                total = 0.0
-                for entry in range(np.uint64(indptr[row]), np.uint64(indptr[row + 1])):
+                total = out[row, side] if add else 0.0
+                for entry in range(first, last):
                     total += data[entry] * x[np.uint64(indices[entry]), side]
                 out[row, side] = total
             continue
-        target = out[row]
-        target[:] = 0.0
-        for entry in range(indptr[row], indptr[row + 1]):
-            value, source = data[entry], x[indices[entry]]
+        for side in range(0 if add else sides):
+            out[row, side] = 0.0
+        for entry in range(first, last):
+            value, column = data[entry], np.uint64(indices[entry])
             for side in range(sides):
-                target[side] += value * source[side]
+                out[row, side] += value * x[column, side]
+
+
+@kernel
+def _transform_rows(
+    start: int, stop: int, matrices: Array, which: Array, scales: Array, x: Array, out: Array, add: bool
+) -> None:
+    height, width, sides = matrices.shape[1], matrices.shape[2], x.shape[2]
+    for row in range(np.uint64(start), np.uint64(stop)):
+        index, scale = np.uint64(which[row] if len(which) else 0), scales[row] if len(scales) else 1.0
+        for i in range(height):
+            if sides == 1:
+                total = 0.0
+                for j in range(width):
+                    total += matrices[index, i, j] * x[row, j, 0]
+                out[row, i, 0] = scale * total + (out[row, i, 0] if add else 0.0)
+                continue
+            for side in range(0 if add else sides):
+                out[row, i, side] = 0.0
+            for j in range(width):
+                value = scale * matrices[index, i, j]
+                for side in range(sides):
+                    out[row, i, side] += value * x[row, j, side]
 
 
 def compact(matrix: Sparse) -> Sparse:
     """Rows of float64 with 32-bit indices where they fit, so that kernels are compiled for one type."""
     rows = sp.csr_array(matrix, dtype=np.float64)
     if max(rows.nnz, *rows.shape) < 2**31:
-        rows.indptr, rows.indices = rows.indptr.astype(np.int32, copy=False), rows.indices.astype(np.int32, copy=False)
+        rows.indptr, rows.indices = (
+            rows.indptr.astype(np.int32, copy=False),
+            rows.indices.astype(np.int32, copy=False),
+        )
     return rows
 
 
-def times(matrix: Sparse, x: Array) -> Array:
-    """`matrix @ x` on all threads, for a `compact` matrix and a two-dimensional array."""
-    out = np.empty((matrix.shape[0], x.shape[1]))
-    arguments = matrix.indptr, matrix.indices, matrix.data, np.ascontiguousarray(x, np.float64), out
-    over_ranges(_multiply_rows, len(out), matrix.nnz * x.shape[1], *arguments)
+def times(matrix: Sparse, x: Array, out: Array | None = None, add: bool = False) -> Array:
+    """A `compact` matrix times `x` along its first axis, on all threads. `add` adds to `out`."""
+    out = np.empty((matrix.shape[0], *x.shape[1:])) if out is None else out
+    sides = math.prod(x.shape[1:])
+    flat = np.ascontiguousarray(x, np.float64).reshape(len(x), sides), out.reshape(len(out), sides)
+    over_ranges(
+        _multiply_rows, matrix.nnz + 1, matrix.nnz * sides, matrix.indptr, matrix.indices, matrix.data, *flat, add
+    )
     return out
+
+
+def transform(
+    matrices: Array,
+    x: Array,
+    which: Array | None = None,
+    scales: Array | None = None,
+    out: Array | None = None,
+    add: bool = False,
+) -> Array:
+    """`scales[r] * matrices[which[r]] @ x[r]` for each r. Without `which`, `matrices` is one matrix for all."""
+    stack = np.ascontiguousarray(matrices[None] if which is None else matrices, np.float64)
+    out = np.empty((len(x), stack.shape[1], x.shape[2])) if out is None else out
+    choice = np.empty(0, np.int64) if which is None else which, np.empty(0) if scales is None else scales
+    over_ranges(_transform_rows, len(x), x.size * stack.shape[1], stack, *choice, np.ascontiguousarray(x), out, add)
+    return out
+
+
+def congruent(matrix: Array, stack: Array) -> Array:
+    """`matrix @ each @ matrix.T`, for a stack of symmetric matrices."""
+    return transform(matrix, transform(matrix, stack).transpose(0, 2, 1))
+
+
+@helper
+def invert_small(matrix: Array) -> None:
+    """In place, by sweeping; the matrix is positive definite."""
+    for k in range(len(matrix)):
+        pivot = 1 / matrix[k, k]
+        matrix[k, k] = 1.0
+        for j in range(len(matrix)):
+            matrix[k, j] *= pivot
+        for i in range(len(matrix)):
+            if i != k:
+                scale, matrix[i, k] = matrix[i, k], 0.0
+                for j in range(len(matrix)):
+                    matrix[i, j] -= scale * matrix[k, j]
+
+
+@kernel
+def _invert_each(start: int, stop: int, matrices: Array) -> None:
+    for index in range(start, stop):
+        invert_small(matrices[index])
+
+
+def invert_each(matrices: Array) -> Array:
+    """Invert a stack of positive definite matrices in place."""
+    over_ranges(_invert_each, len(matrices), matrices.size * matrices.shape[1], matrices)
+    return matrices
 
 
 def cross(left: Sparse, right: Sparse) -> Sparse:

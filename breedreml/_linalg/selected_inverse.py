@@ -47,9 +47,9 @@ def _invert_corner(values: Array, panel: int, width: int, height: int, y: Array)
         source, copy = values[panel + j * height + width : panel + (j + 1) * height], y[j * below :]
         for i in range(below):
             copy[i] = source[i]
-    trtri((LOWER, NON_UNIT, width, corner, height, 0))
-    trmm((RIGHT, LOWER, PLAIN, NON_UNIT, below, width, 1.0, corner, height, at(y, 0), max(below, 1)))
-    lauum((LOWER, width, corner, height, 0))
+    trtri(values, (LOWER, NON_UNIT, width, corner, height, 0))
+    trmm(values, (RIGHT, LOWER, PLAIN, NON_UNIT, below, width, 1.0, corner, height, at(y, 0), max(below, 1)))
+    lauum(values, (LOWER, width, corner, height, 0))
 
 
 @helper
@@ -87,10 +87,29 @@ def _subtract_ancestor(
                 column, gathered = values[panel + place[j] * stride :], buffer[j * size :]
                 for i in range(size):
                     gathered[i] = column[np.uint64(places[i])]
-        gemm((PLAIN, PLAIN, size, width, count, -1.0, block, lead, own_y, below, 1.0, own_z + 8 * start, height))
+        gemm(
+            values, (PLAIN, PLAIN, size, width, count, -1.0, block, lead, own_y, below, 1.0, own_z + 8 * start, height)
+        )
         skip = min(max(count - start, 0), size)
         rest_y = own_y + 8 * (start + skip)
-        gemm((TRANSPOSED, PLAIN, count, width, size - skip, -1.0, block + 8 * skip, lead, rest_y, below, 1.0, own_z, height))
+        gemm(
+            values,
+            (
+                TRANSPOSED,
+                PLAIN,
+                count,
+                width,
+                size - skip,
+                -1.0,
+                block + 8 * skip,
+                lead,
+                rest_y,
+                below,
+                1.0,
+                own_z,
+                height,
+            ),
+        )
     return count
 
 
@@ -112,7 +131,24 @@ def _invert_supernodes(layout: Layout, values: Array, supernodes: Array, y: Arra
             done += _subtract_ancestor(layout, values, supernode, done, y, place, buffer)
         if not small and below:
             corner = at(values, panel)
-            gemm((TRANSPOSED, PLAIN, width, width, below, -1.0, at(y, 0), below, corner + 8 * width, height, 1.0, corner, height))
+            gemm(
+                values,
+                (
+                    TRANSPOSED,
+                    PLAIN,
+                    width,
+                    width,
+                    below,
+                    -1.0,
+                    at(y, 0),
+                    below,
+                    corner + 8 * width,
+                    height,
+                    1.0,
+                    corner,
+                    height,
+                ),
+            )
         for j in range(width):
             for i in range(j, width):
                 total = values[panel + j * height + i]

@@ -157,7 +157,9 @@ def _locate(layout: Layout, rows: Array, columns: Array, places: Array) -> None:
         position = find_row(layout.rows, low, high, row)
         places[entry] = -1
         if position < high and layout.rows[position] == row:
-            places[entry] = layout.offset[supernode] + (column - layout.first[supernode]) * (high - low) + position - low
+            places[entry] = (
+                layout.offset[supernode] + (column - layout.first[supernode]) * (high - low) + position - low
+            )
 
 
 def locate(layout: Layout, rows: Array, columns: Array) -> Array:

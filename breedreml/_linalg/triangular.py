@@ -26,8 +26,25 @@ def _forward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
                         x[np.uint64(rows[i]), k] -= column[i] * solved
             continue
         corner, own, below = at(values, panel), at(x, first * sides), height - width
-        trsm((RIGHT, LOWER, TRANSPOSED, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
-        gemm((PLAIN, TRANSPOSED, sides, below, width, 1.0, own, sides, corner + 8 * width, height, 0.0, at(buffer, 0), sides))
+        trsm(values, (RIGHT, LOWER, TRANSPOSED, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
+        gemm(
+            values,
+            (
+                PLAIN,
+                TRANSPOSED,
+                sides,
+                below,
+                width,
+                1.0,
+                own,
+                sides,
+                corner + 8 * width,
+                height,
+                0.0,
+                at(buffer, 0),
+                sides,
+            ),
+        )
         for i in range(below):
             for k in range(sides):
                 x[rows[width + i], k] -= buffer[i, k]
@@ -53,8 +70,25 @@ def _backward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
         for i in range(below):
             for k in range(sides):
                 buffer[i, k] = x[rows[width + i], k]
-        gemm((PLAIN, PLAIN, sides, width, below, -1.0, at(buffer, 0), sides, corner + 8 * width, height, 1.0, own, sides))
-        trsm((RIGHT, LOWER, PLAIN, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
+        gemm(
+            values,
+            (
+                PLAIN,
+                PLAIN,
+                sides,
+                width,
+                below,
+                -1.0,
+                at(buffer, 0),
+                sides,
+                corner + 8 * width,
+                height,
+                1.0,
+                own,
+                sides,
+            ),
+        )
+        trsm(values, (RIGHT, LOWER, PLAIN, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
 
 
 def substitute(layout: Layout, values: Array, x: Array, transposed: bool) -> None:

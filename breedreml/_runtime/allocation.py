@@ -33,8 +33,12 @@ def _positive_variable(name: str) -> list[int]:
     return [int(value)] if value.isdecimal() and int(value) > 0 else []
 
 
+def usable_cores() -> set[int]:
+    return os.sched_getaffinity(0) if hasattr(os, "sched_getaffinity") else set(range(os.cpu_count() or 1))
+
+
 def allocated_cores() -> int:
-    limits = [len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1]
+    limits = [len(usable_cores())]
     for name in CORE_VARIABLES:
         limits += _positive_variable(name)
     for folder in _cgroup_folders("cpu"):

@@ -81,7 +81,9 @@ def test_a_tree_is_ordered_without_fill(seed, size):
 
 def test_ordering_beats_the_band_order_on_a_grid():
     cells = np.arange(3600).reshape(60, 60)
-    graph = graph_of(np.r_[cells[1:].ravel(), cells[:, 1:].ravel()], np.r_[cells[:-1].ravel(), cells[:, :-1].ravel()], 3600)
+    graph = graph_of(
+        np.r_[cells[1:].ravel(), cells[:, 1:].ravel()], np.r_[cells[:-1].ravel(), cells[:, :-1].ravel()], 3600
+    )
     ones = np.ones(3600, int)
     assert best_order(graph, ones, NO_NODES, 1e6).flops < 0.3 * elimination_tree(graph, ones, np.arange(3600)).flops
 
@@ -144,7 +146,9 @@ def test_dependent_columns(levels):
     rng = np.random.default_rng(levels)
     cell, other = rng.integers(0, levels, 4 * levels), rng.integers(0, 3, 4 * levels)
     covariates = [rng.normal(size=levels)[cell], rng.normal(size=4 * levels)]
-    design = np.column_stack([np.ones(4 * levels), np.eye(levels)[cell], np.eye(levels // 5)[cell // 5], np.eye(3)[other], *covariates])
+    design = np.column_stack(
+        [np.ones(4 * levels), np.eye(levels)[cell], np.eye(levels // 5)[cell // 5], np.eye(3)[other], *covariates]
+    )
     keep = independent_columns(sp.csr_array(design.T @ design), np.arange(design.shape[1]) >= design.shape[1] - 2)
     assert keep.sum() == len(set(cell)) + 2 + 1
     assert np.linalg.eigvalsh(design[:, keep].T @ design[:, keep])[0] > 1e-6
@@ -156,7 +160,9 @@ def test_spanning_rows_find_the_rank():
     matrix = loadings @ loadings.T
     rows = spanning_rows(matrix, 1e-9)
     assert len(rows) == 40
-    np.testing.assert_allclose(matrix[:, rows] @ np.linalg.solve(matrix[np.ix_(rows, rows)], matrix[rows]), matrix, atol=1e-8)
+    np.testing.assert_allclose(
+        matrix[:, rows] @ np.linalg.solve(matrix[np.ix_(rows, rows)], matrix[rows]), matrix, atol=1e-8
+    )
 
 
 def test_sparse_products():

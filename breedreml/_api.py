@@ -1,0 +1,99 @@
+"""The public functions. They print nothing and never exit. Heavy libraries load at the first call."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from polars import DataFrame
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A finished analysis. Each table is a polars DataFrame with the columns of the CSV file of its name."""
+
+    tables: Mapping[str, "DataFrame"]
+    """Every result table, by its file's name without `.csv`."""
+    record: Mapping[str, Any]
+    """What results.json holds."""
+
+    @property
+    def converged(self) -> bool:
+        """If False, `record["failure"]` says why, and the tables are those of the last round."""
+        return bool(self.record["converged"])
+
+    @property
+    def loglik(self) -> float | None:
+        """None for a method or solver that has no likelihood."""
+        return self.record["loglik"]
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(self.record["warnings"])
+
+    @property
+    def variance_components(self) -> "DataFrame":
+        return self.tables["variance_components"]
+
+    @property
+    def genetic_parameters(self) -> "DataFrame":
+        return self.tables["genetic_parameters"]
+
+    @property
+    def ebv(self) -> "DataFrame":
+        return self.tables["ebv"]
+
+    @property
+    def fixed_effects(self) -> "DataFrame":
+        return self.tables["fixed_effects"]
+
+    @property
+    def random_effects(self) -> "DataFrame":
+        return self.tables["random_effects"]
+
+    def __repr__(self) -> str:
+        return f"Result(converged={self.converged}, loglik={self.loglik}, tables={list(self.tables)})"
+
+
+def run(
+    params: str | os.PathLike[str] | Mapping[str, Any],
+    *,
+    output: str | os.PathLike[str] | None = None,
+    overrides: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+    resume: bool = False,
+) -> Result:
+    """Run a parameter file, or a mapping of the same keys, and write the results as `breedreml run` does.
+
+    `overrides` maps dotted keys to values, like `--set`. Bad input raises `InputError`.
+    """
+    from breedreml._workflow import run as workflow
+
+    job = workflow.Job.of(params if isinstance(params, Mapping) else Path(params), overrides, threads=threads)
+    outcome = workflow.run(job, None if output is None else Path(output), resume)
+    return Result(outcome.tables, outcome.record)
+
+
+def fit(
+    data: Any,
+    model: Mapping[str, Any],
+    *,
+    pedigree: Any = None,
+    options: Mapping[str, Any] | None = None,
+    threads: int | None = None,
+) -> Result:
+    """Fit a model to pandas or polars tables. Nothing is written.
+
+    `model` is the parameter file's `model`. `options` holds any of its other keys, such as `estimation`,
+    `genotypes`, or `pedigree` without a `file`. Bad input raises `InputError`, whose line numbers count
+    the header as line 1.
+    """
+    from breedreml._workflow import run as workflow
+
+    frames = {"data": data} | ({} if pedigree is None else {"pedigree": pedigree})
+    names = {f"{key}.file": f"the {key} table" for key in frames}
+    job = workflow.Job.of({**(options or {}), "model": dict(model)}, names, frames=frames, threads=threads)
+    outcome = workflow.fit_in_memory(job)
+    return Result(outcome.tables, outcome.record)

@@ -1,0 +1,38 @@
+"""The command line. Commands import their work only when they run, so that --help answers at once."""
+
+import contextlib
+import os
+import sys
+
+import click
+
+from breedreml._cli import analyses, files, run
+from breedreml._version import __version__
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="breedreml")
+def commands() -> None:
+    """REML and BLUP for animal breeding.
+
+    To begin:  breedreml example animal-model && breedreml run animal-model/params.yaml
+    """
+
+
+for command in (run.run, *analyses.COMMANDS, *files.COMMANDS):
+    commands.add_command(command)
+
+
+def main() -> None:
+    # By default OpenBLAS's idle threads spin for long enough to starve our own.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    try:
+        commands(prog_name="breedreml")
+    except SystemExit as end:
+        if "mpi4py" in sys.modules or "numba" not in sys.modules or not isinstance(end.code, int):
+            raise
+        # Everything is on disk. Unloading the libraries would add a fifth to a small run's time.
+        with contextlib.suppress(OSError):
+            sys.stderr.flush()
+            sys.stdout.flush()
+        os._exit(end.code)

@@ -1,0 +1,116 @@
+"""The commands, other than `run`, that work on a model or its results."""
+
+from pathlib import Path
+
+import click
+
+from breedreml._cli.console import Console
+from breedreml._cli.session import PATH, attempt, execute, finish, job_from, output_option, set_option, threads_option
+
+params_argument = click.argument("params", type=PATH)
+
+
+@click.command()
+@params_argument
+@threads_option
+@set_option
+def check(params: Path, threads: int | None, assignments: tuple[str, ...]) -> None:
+    """Check all input and predict the memory; fit nothing."""
+
+    def work() -> None:
+        job = job_from(params, assignments, threads)
+        from breedreml._workflow.check import check as check_job
+
+        check_job(job)
+
+    execute(work)
+
+
+@click.command()
+@click.argument("targets", nargs=-1, required=True, type=PATH, metavar="PARAMS | RESULTS RESULTS...")
+@output_option
+@threads_option
+@set_option
+def compare(targets: tuple[Path, ...], output: Path | None, threads: int | None, assignments: tuple[str, ...]) -> None:
+    """Compare the methods on one model, or finished runs."""
+    if len(targets) > 1 and (output or threads or assignments):
+        raise click.UsageError("--output, --threads and --set go with a parameter file, and not with finished runs.")
+    if len(targets) == 1 and targets[0].is_dir():
+        raise click.UsageError("Give a parameter file, or at least two folders of results.")
+
+    def work() -> None:
+        job = job_from(targets[0], assignments, threads) if len(targets) == 1 else None
+        from breedreml._workflow.compare import compare_methods, compare_runs
+
+        return compare_methods(job, output) if job else compare_runs(list(targets))
+
+    execute(work)
+
+
+@click.command()
+@params_argument
+@output_option
+@threads_option
+@set_option
+def design(params: Path, output: Path | None, threads: int | None, assignments: tuple[str, ...]) -> None:
+    """Expected standard errors of a planned study."""
+
+    def work() -> None:
+        job = job_from(params, assignments, threads)
+        from breedreml._workflow.design import plan_design
+
+        plan_design(job, output)
+
+    execute(work)
+
+
+@click.command()
+@params_argument
+@output_option
+@threads_option
+@set_option
+def validate(params: Path, output: Path | None, threads: int | None, assignments: tuple[str, ...]) -> None:
+    """Validate the EBVs, forward in time or in folds."""
+
+    def work() -> str | None:
+        job = job_from(params, assignments, threads)
+        from breedreml._workflow.validate import validate as validate_job
+
+        return validate_job(job, output)[1]
+
+    finish(*attempt(work, Console()))
+
+
+@click.command()
+@click.argument("effects", type=PATH)
+@click.argument("genotypes", type=PATH)
+@click.option("--map", "marker_map", type=PATH, help="Marker names, for a genotype file that lacks them.")
+@click.option("--output", type=PATH, default="predictions", show_default=True, metavar="DIR")
+def predict(effects: Path, genotypes: Path, marker_map: Path | None, output: Path) -> None:
+    """Score new animals from saved marker effects.
+
+    EFFECTS is a folder of results, or its marker_effects.csv.
+    """
+
+    def work() -> None:
+        from breedreml._workflow.predict import predict as score
+
+        score(effects, genotypes, marker_map, output)
+
+    execute(work)
+
+
+@click.command()
+@click.argument("folder", type=PATH, metavar="DIR")
+def report(folder: Path) -> None:
+    """Make report.html for a finished run."""
+
+    def work() -> None:
+        from breedreml._workflow.report import make_report
+
+        make_report(folder)
+
+    execute(work)
+
+
+COMMANDS = (check, compare, design, validate, predict, report)

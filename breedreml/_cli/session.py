@@ -1,0 +1,93 @@
+"""What every command shares: its options, the console, stop signals, and the exit status."""
+
+import contextlib
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import click
+
+from breedreml._cli.console import Console
+from breedreml._runtime.allocation import allocated_cores
+from breedreml._runtime.errors import InputError
+from breedreml._runtime.log import listening
+from breedreml._runtime.signals import Stopped, stopping_on_signals
+
+FAULT, BAD_INPUT, NOT_CONVERGED = 1, 2, 3
+PATH = click.Path(path_type=Path, readable=False)
+
+output_option = click.option(
+    "--output", type=PATH, metavar="DIR", help="The folder for the results; it wins over the key 'output'."
+)
+set_option = click.option(
+    "--set",
+    "assignments",
+    multiple=True,
+    metavar="KEY.PATH=VALUE",
+    help="Change a key; the value is YAML. May be repeated.",
+)
+threads_option = click.option(
+    "--threads", type=click.IntRange(1, 4096), metavar="N", help="Default: the cores that the job was given."
+)
+
+# A command's work. It returns why it did not converge, if it did not.
+Work = Callable[[], str | None]
+
+
+def limit_table_threads(threads: int | None) -> None:
+    """polars sizes its pool when it is imported."""
+    os.environ.setdefault("POLARS_MAX_THREADS", str(threads or allocated_cores()))
+
+
+def job_from(params: Path, assignments: tuple[str, ...], threads: int | None, **options: Any) -> Any:
+    from breedreml._config.loading import load, parse_overrides
+
+    loaded = load(params, parse_overrides(assignments))  # before the heavy imports, so that a typo is reported at once
+    limit_table_threads(threads)
+    from breedreml._workflow.run import Job
+
+    return Job(*loaded, threads=threads, **options)
+
+
+def attempt(work: Work, console: Console | None, after_stop: str = "") -> tuple[int, str]:
+    """The exit status, and what to say about it."""
+    try:
+        with contextlib.ExitStack() as stack:
+            stack.enter_context(stopping_on_signals())
+            if console:
+                stack.enter_context(listening(stack.enter_context(contextlib.closing(console))))
+            failure = work()
+    except InputError as error:
+        return BAD_INPUT, f"Error: {error}"
+    except MemoryError:
+        return BAD_INPUT, "Error: the job ran out of memory."
+    except (Stopped, KeyboardInterrupt) as stop:
+        number = stop.args[0] if isinstance(stop, Stopped) else signal.SIGINT
+        return 128 + number, f"Stopped by {signal.Signals(number).name}. {after_stop}".strip()
+    except Exception:
+        return (
+            FAULT,
+            f"{traceback.format_exc()}\nThis is a fault in breedreml, and not in your input. "
+            "Please report it with the lines above.",
+        )
+    return (NOT_CONVERGED, f"Did not converge. {failure}") if failure else (0, "")
+
+
+def finish(status: int, message: str) -> None:
+    if message:
+        with contextlib.suppress(OSError):
+            print(message, file=sys.stderr, flush=True)
+    sys.exit(status)
+
+
+def execute(work: Callable[[], object]) -> None:
+    """Run a command that has nothing to converge."""
+
+    def without_result() -> None:
+        work()
+
+    finish(*attempt(without_result, Console()))

@@ -1,0 +1,1 @@
+"""The parameter file: reading it, and what it may say."""

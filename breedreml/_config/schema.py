@@ -1,0 +1,322 @@
+"""Every key of the parameter file. The JSON Schema for editors is generated from these classes."""
+
+import codecs
+import os
+from pathlib import Path
+from typing import Annotated, Any, ClassVar, Literal, TypeAlias
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+
+from breedreml._config.limits import MAX_FORMULA_LENGTH, MAX_TERMS, MAX_TRAITS
+from breedreml._config.terms import parse_term
+from breedreml._runtime.errors import suggestion
+
+FORMAT_VERSION = 1
+
+
+class UnknownKey(ValueError):
+    def __init__(self, keys: dict[str, str]) -> None:
+        self.messages = keys
+
+
+def _as_list(value: Any) -> Any:
+    return [] if value is None else [value] if isinstance(value, str | int | float) else value
+
+
+def _beside_parameter_file(path: Path, info: ValidationInfo) -> Path:
+    if "\0" in str(path):
+        raise ValueError("a path cannot hold a NUL character.")
+    return Path((info.context or {}).get("folder", "")) / Path(os.path.expanduser(path))
+
+
+def _valid_term(text: str) -> str:
+    return parse_term(text).text
+
+
+def _valid_encoding(name: str) -> str:
+    try:
+        "".encode(name)
+        return codecs.lookup(name).name
+    except (LookupError, UnicodeError):
+        raise ValueError(f"'{name}' is not a known encoding.") from None
+
+
+def _distinct(names: list[str]) -> list[str]:
+    if len(set(names)) < len(names):
+        raise ValueError(f"'{next(name for name in names if names.count(name) > 1)}' is listed twice.")
+    return names
+
+
+File: TypeAlias = Annotated[Path, AfterValidator(_beside_parameter_file)]
+Names: TypeAlias = Annotated[list[str], BeforeValidator(_as_list), AfterValidator(_distinct)]
+TermText: TypeAlias = Annotated[str, AfterValidator(_valid_term)]
+Terms: TypeAlias = Annotated[
+    list[TermText], BeforeValidator(_as_list), Field(max_length=MAX_TERMS), AfterValidator(_distinct)
+]
+Share: TypeAlias = Annotated[float, Field(ge=0, le=1)]
+Matrix: TypeAlias = float | list[float] | list[list[float]]
+Held: TypeAlias = float | list[float | Literal["free"]] | list[list[float | Literal["free"]]]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, coerce_numbers_to_str=True, allow_inf_nan=False, defer_build=True
+    )
+    shorthand: ClassVar[str | None] = None  # the key that a bare value stands for
+
+    @model_validator(mode="before")
+    @classmethod
+    def _expand_and_check_keys(cls, value: Any) -> Any:
+        if cls.shorthand and isinstance(value, str | int | Path):
+            return {cls.shorthand: value}
+        if not isinstance(value, dict):
+            return {} if value is None else value
+        keys = [field.alias or name for name, field in cls.model_fields.items()]
+        if unknown := [str(key) for key in value if key not in keys]:
+            raise UnknownKey({key: f"'{key}' is not a known key. {suggestion(key, keys)}" for key in unknown})
+        return value
+
+
+def key(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class TableFile(Section):
+    shorthand = "file"
+    file: File = key(..., "The table: text with any usual separator and encoding, gzip, .xlsx or Parquet.")
+    columns: Names | None = key(None, "Names for the columns of a file that has no header.")
+    missing: Names | dict[str, Names] = key([], "More labels for a missing value: for all columns, or by column.")
+    separator: Literal["comma", "semicolon", "tab", "space"] | None = key(None, "Overrides the detected separator.")
+    decimal: Literal["point", "comma"] | None = key(None, "The decimal mark, where the file leaves it ambiguous.")
+    encoding: Annotated[str, AfterValidator(_valid_encoding)] | None = key(None, "Overrides the detected encoding.")
+    sheet: str | None = key(None, "The sheet of a workbook; the first by default.")
+    skip: int = key(0, "Lines to skip at the top.", ge=0, le=10**6)
+
+
+class GroupRule(Section):
+    years: list[float] = key([], "Birth years at which a new group begins.")
+    by_sex: bool = key(True, "Unknown sires and unknown dams get separate groups.")
+    sire_column: str | None = key(None, "A column that names the group of an unknown sire.")
+    dam_column: str | None = key(None, "A column that names the group of an unknown dam.")
+
+
+class PedigreeFile(TableFile):
+    id: str | None = key(None, "The animal's column.")
+    sire: str | None = key(None, "The sire's column.")
+    dam: str | None = key(None, "The dam's column.")
+    maternal_grandsire: str | None = key(None, "For a pedigree of sires: this column in place of the dam.")
+    sex: str | None = key(None, "The column of sexes, used in checks.")
+    birth_year: str | None = key(None, "The column of birth years or ISO dates.")
+    header: bool | None = key(None, "Whether the first row holds names, where that cannot be detected.")
+    inbreeding: bool = key(True, "false gives Henderson's rules without inbreeding.")
+    inbreeding_file: File | None = key(
+        None, "A table of ID and inbreeding coefficient, used in place of the computed ones."
+    )
+    groups: Names | GroupRule = key([], "Unknown-parent groups: their labels in the file, or a rule that forms them.")
+    depth: int | None = key(
+        None, "Keep only this many generations behind recorded and genotyped animals.", ge=0, le=10**9
+    )
+    selfing: bool = key(False, "An animal may be both sire and dam, without a warning.")
+    repair: bool = key(False, "Make the parents of every animal in a loop unknown.")
+
+
+class ApyCore(Section):
+    size: int | None = key(None, "The number of core animals, drawn at random.", ge=1)
+    file: File | None = key(None, "A list of the core animals.")
+    variance: float = key(0.98, "Otherwise, as many as the eigenvalues that hold this share of G.", gt=0, le=1)
+
+
+class GenotypeFile(Section):
+    shorthand = "file"
+    file: File = key(..., "PLINK .bed or .raw, BLUPF90 SNP text, VCF, or a table of dosages.")
+    map: File | None = key(None, "A table of marker, chromosome and position, for formats that lack them.")
+    ids: File | None = key(None, "A list of IDs, row for row, in place of those in the genotype file.")
+    min_maf: float = key(0.01, "Markers with a lower minor allele frequency are removed.", ge=0, le=0.5)
+    min_call_rate: Share = key(0.9, "Markers with a lower call rate are removed.")
+    min_animal_call_rate: Share = key(0.9, "Animals with a lower call rate lose their genotype.")
+    hardy_weinberg: Share | None = key(None, "Markers whose heterozygosity is further than this from 2pq are removed.")
+    duplicate_correlation: Share = key(0.95, "Pairs of samples with a higher genomic correlation are listed.")
+    max_conflicts: Share = key(0.01, "Parent and progeny with a larger share of opposing homozygotes are listed.")
+    remove_conflicts: bool = key(False, "Such progeny lose their genotype.")
+    drop_ungenotyped: bool = key(False, "Drop the records of animals that a genomic term has no genotype for.")
+    method: Literal["vanraden1", "vanraden2"] = key("vanraden1", "vanraden2 standardizes each marker.")
+    frequencies: float | File | None = key(
+        None, "One allele frequency for all, or a table of marker, frequency and allele.", union_mode="left_to_right"
+    )
+    weights: File | None = key(None, "A table of marker and weight.")
+    tune: bool | None = key(None, "Match G's means to A22's. On by default in single-step only.")
+    blend: Share | None = key(None, "The share of A22 in G: 0.05 by default in single-step, and otherwise 0.")
+    blend_first: bool = key(False, "Blend and then tune, as older BLUPF90 does.")
+    tau: float = key(1.0, "The weight of G inverse in H inverse.", gt=0)
+    omega: float = key(1.0, "The weight of A22 inverse in H inverse.")
+    apy: bool | ApyCore | None = key(
+        None, "Approximate G inverse by APY. By default, only where the exact one is out of reach."
+    )
+
+
+class MatrixFile(Section):
+    file: File = key(..., "A square table with IDs, triplets, GCTA's .grm.bin, or ASReml's .grm or .giv.")
+    inverse: bool | None = key(None, "The file holds the inverse. False by default, except for .giv.")
+    ids: File | None = key(None, "A list of IDs, for triplets that hold row numbers.")
+    single_step: bool = key(False, "Use the matrix as the G of a single-step relationship.")
+
+
+class MarkerSubset(Section):
+    shorthand = "file"
+    file: File | None = key(None, "A list of marker names.")
+    chromosomes: Names = key([], "Chromosomes whose markers are used.")
+
+
+class RandomTerm(Section):
+    column: TermText | None = key(None, "The data column, or a:b. The term's name by default.")
+    parent: Literal["sire", "dam"] | None = key(
+        None, "The level is this parent, by the pedigree, of the animal in the column."
+    )
+    relationship: (
+        Literal["identity", "pedigree", "genomic", "single-step", "dominance", "genomic-dominance"] | MatrixFile
+    ) = key("identity", "How the levels are related.")
+    with_: str | None = Field(
+        None, alias="with", description="An earlier term whose relationship and covariance matrix this one joins."
+    )
+    traits: Names | None = key(None, "The traits that it applies to; all by default.")
+    regression: TermText | list[str] | None = key(
+        None, "linear(x), poly(x, d), legendre(...), or a list of covariate columns."
+    )
+    by: str | None = key(None, "A factor: one effect for each of its levels.")
+    also: dict[str, float] = key({}, "More columns that carry the same effect, with their coefficients, as {mgs: 0.5}.")
+    covariance: Literal["unstructured", "diagonal"] = key("unstructured", "Which covariances are estimated.")
+    variance: Matrix | None = key(None, "Starting values, MINQUE priors, or the known values for blup.")
+    hold: Held | bool = key(
+        False,
+        "true holds 'variance' as given. Or the held values, with 'free' for the others.",
+        union_mode="left_to_right",
+    )
+    unknown: Names = key([], "Labels that mean no level.")
+    markers: MarkerSubset | None = key(None, "A subset of the markers, for a genomic term.")
+    role: Literal["direct", "sire", "maternal", "grandsire", "permanent", "other"] | None = key(
+        None, "What the term means for heritability. By default, found from its column and relationship."
+    )
+
+
+class Residual(Section):
+    by: str | None = key(None, "A factor: one covariance matrix for each of its levels.")
+    covariance: Literal["unstructured", "diagonal"] = key("unstructured", "Which covariances are estimated.")
+    variance: Matrix | dict[str, Matrix] | None = key(None, "As for a random term: one for all classes, or by class.")
+    hold: Held | bool | dict[str, Held] = key(
+        False, "As for a random term: one for all classes, or by class.", union_mode="left_to_right"
+    )
+
+
+class Model(Section):
+    traits: Names = key(..., "The columns that are analysed.", min_length=1, max_length=MAX_TRAITS)
+    intercept: bool = key(True, "Each trait gets a mean.")
+    fixed: Terms | dict[str, Terms] = key([], "Fixed terms, for all traits or by trait.")
+    covariates: Names | dict[str, Names] = key([], "Short for linear(x), for all traits or by trait.")
+    no_level: dict[str, Names] = key(
+        {}, "By column, labels whose records stay in the analysis without that fixed factor."
+    )
+    weights: str | None = key(None, "A column: a record of weight w has residual covariance R / w.")
+    random: dict[str, RandomTerm] = key({}, "Random terms, by name.", max_length=MAX_TERMS)
+    residual: Residual = Field(default_factory=Residual, description="The residual covariance.")
+    derived: dict[str, Annotated[str, Field(max_length=MAX_FORMULA_LENGTH)]] = key(
+        {}, "Named formulas of the (co)variances."
+    )
+
+
+Method: TypeAlias = Literal[
+    "reml", "ml", "blup", "minque", "mivque0", "iterated-minque",
+    "henderson1", "henderson2", "henderson3", "unweighted-means", "weighted-means", "symmetric-sums",
+]  # fmt: skip
+
+
+class Estimation(Section):
+    method: Method = key("reml", "How the variances are found. With blup they are known.")
+    algorithm: Literal["ai", "em", "fisher", "newton", "derivative-free"] = key(
+        "ai", "The update rule for reml and ml."
+    )
+    solver: Literal["auto", "direct", "iterative"] = key("auto", "auto iterates only if an exact fit is out of reach.")
+    engine: Literal["auto", "sparse", "dense", "spectral"] = key(
+        "auto", "Which direct engine; auto takes the cheapest."
+    )
+    backend: Literal["builtin", "cholmod"] = key("builtin", "Who computes the sparse factor.")
+    max_iterations: int | None = key(
+        None, "The most rounds: 200, or 10,000 for em. For an iterative blup, the most iterations.", ge=1
+    )
+    tolerance: float | None = key(
+        None, "The limit for both convergence criteria: 1e-6, or 1e-5 for derivative-free.", gt=0, lt=1
+    )
+    information: Literal["average", "expected", "observed"] = key("average", "The matrix behind the standard errors.")
+    variances_from: File | None = key(None, "An earlier results.json: starting values, or the known values for blup.")
+    reliabilities: bool = key(True, "false skips prediction error variances.")
+    solver_tolerance: float = key(1e-7, "Conjugate gradients stop at this relative residual.", gt=0, lt=1)
+    max_solver_iterations: int = key(5_000, "The most iterations of conjugate gradients.", ge=1)
+    warm_start: File | None = key(None, "A folder of earlier results, whose solutions start the iterative solver.")
+    samples: int = key(40, "Simulated data sets in Monte Carlo REML.", ge=2, le=100_000)
+    seed: int = key(1, "For Monte Carlo samples and the choice of an APY core.", ge=0)
+
+
+class Inference(Section):
+    wald: bool = key(False, "F tests of the fixed terms.")
+    means: Names = key([], "Fixed factors whose predicted means are wanted.")
+    contrasts: dict[str, dict[str, float]] = key(
+        {}, "Named combinations of fixed effects, as {'sex[M]': 1, 'sex[F]': -1}."
+    )
+    likelihood_ratio: bool | Names = key(False, "Random terms to test against zero, or true for all.")
+    profile: bool | Names = key(
+        False, "Kinds of parameter (h2, correlation, variance, ...) to get profile intervals for."
+    )
+    residuals: bool = key(False, "Write fitted values and residuals.")
+    level: float = key(0.95, "The confidence of every interval.", gt=0, lt=1)
+
+
+class Trajectory(Section):
+    points: list[float] = key(
+        [], "Covariate values at which to report; seven across the range by default.", max_length=1_000
+    )
+    sum: tuple[int, int] | None = key(None, "Sum over the whole numbers from the first value to the second.")
+
+
+class MarkerEffects(Section):
+    p_values: bool = key(False, "Test each marker.")
+    window: int = key(20, "Markers in each window of the variance table.", ge=1)
+
+
+class Selection(Section):
+    index: dict[str, float] = key({}, "Economic weights, by trait or by 'effect:trait'.")
+    base_years: tuple[float, float] | None = key(None, "Animals born in this range of years average zero.")
+    base_animals: File | None = key(None, "A list of the animals that average zero.")
+
+
+class Validation(Section):
+    column: str | None = key(None, "A data column of years or ISO dates. By default, the pedigree's birth years.")
+    cut: str | None = key(None, "Records from this year or date on are left out of the partial evaluation.")
+    animals: File | None = key(None, "Or a list of the animals whose records are left out.")
+    folds: int | None = key(None, "Cross-validate in this many folds; 5 if there is no cut or list.", ge=2, le=1_000)
+    seed: int = key(1, "For the folds and the bootstrap.", ge=0)
+
+
+class Save(Section):
+    matrices: Names = key([], "Random terms whose relationship matrix is written.")
+    inverses: Names = key([], "Random terms whose inverse relationship matrix is written.")
+    animals: bool = key(False, "Write animals.csv, with one row an animal.")
+    blupf90_solutions: bool | Names = key(
+        False, "Write BLUPF90's solutions layout; a list gives the terms in its order."
+    )
+
+
+class Parameters(Section):
+    format_version: int = key(FORMAT_VERSION, "The version of this format.", ge=1, le=FORMAT_VERSION)
+    data: TableFile = key(..., "The records.")
+    pedigree: PedigreeFile | None = key(None, "The pedigree.")
+    genotypes: GenotypeFile | None = key(None, "The genotypes.")
+    model: Model = key(..., "The traits and terms.")
+    estimation: Estimation = Field(default_factory=Estimation, description="The method and its controls.")
+    inference: Inference = Field(default_factory=Inference, description="Tests and intervals.")
+    trajectory: Trajectory = Field(default_factory=Trajectory, description="Results along a random regression.")
+    marker_effects: bool | MarkerEffects = key(True, "Marker effects of genomic and single-step terms.")
+    selection: Selection = Field(default_factory=Selection, description="A selection index and a genetic base.")
+    validation: Validation = Field(default_factory=Validation, description="For breedreml validate.")
+    save: Save = Field(default_factory=Save, description="More files to write.")
+    output: File = key(Path("results"), "The folder for the results.", validate_default=True)
+    report: bool = key(True, "false skips report.html.")
+    protect_formulas: bool = key(True, "Text that a spreadsheet would run as a formula gets a leading apostrophe.")

@@ -1,0 +1,41 @@
+"""Small helpers for the commands that write a parameter file, whose comments a YAML library would lose."""
+
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from breedreml._runtime.errors import InputError
+
+
+def quoted(value: Any) -> str:
+    """A value in YAML's one-line form, with quotes only where they are needed."""
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{quoted(key)}: {quoted(inner)}" for key, inner in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join(map(quoted, value)) + "]"
+    is_plain = isinstance(value, str) and re.fullmatch(r"[\w./][\w./-]*", value) and value != "null"
+    return value if is_plain else json.dumps(value, ensure_ascii=False)
+
+
+def relative_path(parameter_file: Path, target: Path) -> str:
+    """The way to a file from a parameter file's folder: relative, unless they have only the root in common."""
+    folder, target = parameter_file.resolve().parent, target.parent.resolve() / target.name
+    is_near = folder.anchor == target.anchor and Path(os.path.commonpath([folder, target])) != Path(folder.anchor)
+    return Path(os.path.relpath(target, folder) if is_near else target).as_posix()
+
+
+def path_from(parameter_file: Path, target: Path) -> str:
+    return quoted(relative_path(parameter_file, target))
+
+
+def write_new(path: Path, text: str) -> None:
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except FileExistsError:
+        raise InputError(f"{path} exists already, and is not overwritten. Choose another name with --output.") from None
+    except OSError as error:
+        raise InputError(f"{path}: cannot be written: {error.strerror}.") from None

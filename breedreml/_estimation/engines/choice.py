@@ -1,0 +1,165 @@
+"""Choose the engine by predicted work and memory."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+from breedreml._estimation.engines import iterative, spectral
+from breedreml._estimation.engines.base import Engine
+from breedreml._estimation.engines.coefficient_matrix import Structure
+from breedreml._estimation.engines.dense import DenseEngine
+from breedreml._estimation.engines.equations import Equations
+from breedreml._estimation.engines.sparse import SparseEngine
+from breedreml._estimation.mixed_model import MixedModel
+from breedreml._estimation.relationship import Identity
+from breedreml._linalg.cholesky import SparseCholesky
+from breedreml._runtime.allocation import free_memory, memory_text, require_memory
+from breedreml._runtime.errors import InputError
+from breedreml._runtime.ranks import ALONE, Ranks
+
+# Work is in flops of dense BLAS. An exact fit is given up only beyond this, some ten minutes on a
+# laptop, and then only if iterating is predicted to be several times quicker.
+TOO_LONG, ITERATIVE_ADVANTAGE = 5e13, 3
+TYPICAL_ITERATIONS = 300
+STREAMING_COST = 40  # a multiply-add that waits on memory, in flops of dense BLAS
+EIGEN_COST = 10  # a symmetric eigendecomposition, in units of n^3
+# Below this a dense engine is not considered for a model whose equations are sparse anyway.
+NEGLIGIBLE = 1e10
+
+
+@dataclass(frozen=True)
+class Request:
+    solver: str = "auto"
+    engine: str = "auto"
+    backend: str = "builtin"
+    restricted: bool = True
+    rounds: float = 6
+    parameters: int = 0
+    controls: iterative.Controls = field(default_factory=iterative.Controls)
+    needs_exact: str | None = None  # what the iterative engine could not deliver
+    ranks: Ranks = ALONE
+
+
+@dataclass(frozen=True)
+class Plan:
+    name: str
+    work: float
+    memory: float
+    build: Callable[[], Engine]
+    flops_per_round: float = 0.0
+
+    def __str__(self) -> str:
+        return f"{self.name} ({self.work / 1e9:,.1f} GFLOP, {memory_text(self.memory)})"
+
+
+def _working_memory(model: MixedModel, request: Request) -> float:
+    return 8.0 * (request.parameters + 2) * 3 * (model.response.size + model.equations)
+
+
+def _sparse(model: MixedModel, request: Request) -> Plan:
+    uses = 3 * request.rounds
+    structure = Structure(Equations(model), range(len(model.blocks) + 1), uses, hopeless=10 * TOO_LONG / uses)
+    backend: type[SparseCholesky] = SparseCholesky
+    if request.backend == "cholmod":
+        from breedreml._linalg.cholmod import CholmodCholesky
+
+        backend = CholmodCholesky
+    per_nonzero = (9.5 if backend is SparseCholesky else 90) * (1 if request.restricted else 2)
+    memory = per_nonzero * structure.tree.nonzeros + 70 * len(structure.values) + _working_memory(model, request)
+    flops = structure.tree.flops
+    return Plan("sparse", uses * flops, memory, lambda: SparseEngine(structure, request.restricted, backend), 3 * flops)
+
+
+def _dense(model: MixedModel, request: Request) -> Plan:
+    size, fixed = float(model.observations), model.fixed_rank
+    related = [block for block in model.blocks if not isinstance(block.relationship, Identity)]
+    levels = sum(block.width * block.relationship.size for block in model.blocks)
+    memory = 8 * (size**2 + sum(len(block.recorded_levels) ** 2 for block in related) + 5 * size * fixed)
+    flops = size**2 * (size + 4 * fixed) + 2 * size * fixed**2
+    work = request.rounds * flops + 2 * size**2 * levels * (levels > size or model.traits > 1)
+    return Plan(
+        "dense", work, memory + _working_memory(model, request), lambda: DenseEngine(model, request.restricted), flops
+    )
+
+
+def _spectral(model: MixedModel, request: Request) -> Plan:
+    size, fixed = float(model.records), model.fixed_rank
+    flops = 4 * size * model.traits * fixed**2 + 2 * size**2 * model.traits * (request.parameters + 2)
+    work = size**2 * (EIGEN_COST * size + 2 * model.blocks[0].relationship.size) + request.rounds * flops
+    memory = 8 * (4 * size**2 + 5 * size * model.traits * fixed)
+    return Plan("spectral", work, memory, lambda: spectral.SpectralEngine(model, request.restricted), flops)
+
+
+def iterative_plan(model: MixedModel, request: Request) -> Plan:
+    sides = 1 if request.parameters == 0 else request.controls.samples + request.parameters
+    entries = model.traits * (model.fixed.nnz + sum(effect.nnz for block in model.blocks for effect in block.effects))
+    dense_entries = sum(block.width * block.relationship.dense_size**2 for block in model.blocks)
+    per_side = STREAMING_COST * (2 * entries + 12 * model.equations) + dense_entries * (2 + STREAMING_COST / sides)
+    vectors = (
+        8.0
+        * min(sides, iterative.batch_size(model.equations))
+        * (5 * model.equations + 4 * model.response.size / request.ranks.size)
+    )
+    blocks = sum(48.0 * block.width**2 * block.relationship.size for block in model.blocks)
+    memory = vectors + blocks + 4.0 * sides * model.equations + _working_memory(model, request) * (sides > 1)
+    work = request.rounds * TYPICAL_ITERATIONS * sides * per_side
+    return Plan("iterative", work, memory, lambda: iterative.IterativeEngine(model, request.controls, request.ranks))
+
+
+def _direct_plans(model: MixedModel, request: Request) -> list[Plan]:
+    obstacle = spectral.obstacle(model)
+    if request.engine == "spectral" and obstacle:
+        raise InputError(f"estimation.engine is 'spectral', but {obstacle}.")
+    if request.engine != "auto" or request.backend == "cholmod":
+        return [{"dense": _dense, "spectral": _spectral}.get(request.engine, _sparse)(model, request)]
+    if not model.blocks and not model.fixed_rank:
+        return [_dense(model, request)]
+    plans = [_dense(model, request)] + ([] if obstacle else [_spectral(model, request)])
+    # Analysing the sparse equations inverts each dense matrix, so first see whether they could win.
+    clique = float(sum(block.width * block.relationship.dense_size for block in model.blocks))
+    if any(plan.work < 1.5 * request.rounds * clique**3 and plan.memory < free_memory() for plan in plans):
+        return plans
+    sparse = _sparse(model, request)
+    return [sparse] if sparse.work < NEGLIGIBLE and not clique else [sparse, *plans]
+
+
+def _iterative_reason(model: MixedModel, request: Request) -> str | None:
+    """Why the iterative engine is the only choice, if it is."""
+    approximation = next(filter(None, (block.relationship.approximation for block in model.blocks)), None)
+    reason = (
+        "estimation.solver is 'iterative'"
+        if request.solver == "iterative"
+        else approximation and f"it uses {approximation}"
+    )
+    if reason and request.needs_exact:
+        raise InputError(f"{request.needs_exact} needs a direct solver, but this job is iterative: {reason}.")
+    return reason
+
+
+def choose(model: MixedModel, request: Request) -> tuple[Plan, str]:
+    """The plan, and the reason for it in words. A job that fits no engine's memory is refused."""
+    if reason := _iterative_reason(model, request):
+        plan = iterative_plan(model, request)
+    else:
+        plans = _direct_plans(model, request)
+        fitting = [plan for plan in plans if plan.memory < free_memory()]
+        plan = min(fitting, key=lambda each: each.work) if fitting else min(plans, key=lambda each: each.memory)
+        rivals = ", ".join(str(other) for other in plans if other is not plan)
+        reason = (
+            f"it is cheaper than {rivals}"
+            if rivals
+            else "the equations are sparse"
+            if request.engine == "auto"
+            else "it was asked for"
+        )
+        if (request.solver, request.engine, request.backend) == ("auto", "auto", "builtin") and not request.needs_exact:
+            other = iterative_plan(model, request)
+            if not fitting and other.memory < plan.memory:
+                plan, reason = other, f"the smallest exact engine, {plan}, would not fit in memory"
+            elif plan.work > max(TOO_LONG, ITERATIVE_ADVANTAGE * other.work):
+                plan, reason = (
+                    other,
+                    f"the quickest exact engine, {plan}, would take far longer; 'solver: direct' insists on it",
+                )
+    way_out = "fit fewer traits at a time" + ("" if plan.name == "iterative" else ", or use 'solver: iterative'")
+    require_memory(plan.memory, f"The {plan.name} engine, for {model.equations:,} equations,", way_out)
+    return plan, reason

@@ -1,0 +1,225 @@
+"""The coefficient matrix of the mixed-model equations, inside a supernodal factor.
+
+The matrix is a sum of Kronecker products B (x) T. Each B is sparse, among nodes, and found once: the
+cross-products of two incidences within one pattern of records, or a K inverse. Each T is small and
+changes with the variances. A round scatters the products into the factor's storage, and the traces
+that the gradient needs are the same loop run backwards over the selected inverse.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from breedreml._estimation.engines.equations import Equations
+from breedreml._linalg.cholesky import NO_NODES, SparseCholesky, graph_of
+from breedreml._linalg.ordering import best_order
+from breedreml._linalg.products import cross
+from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.jit import kernel
+
+
+class Entries(NamedTuple):
+    """The nonzeros of all the B, in the lower triangle of the ordered matrix."""
+
+    place: Array
+    stride: Array
+    table: Array  # which T
+    row_shape: Array  # which rows of T the node has: a fixed column need not serve every trait
+    column_shape: Array
+    value: Array
+    copies: Array  # 2 off the diagonal
+
+
+@kernel
+def _exchange(entries: Entries, shapes: Array, tables: Array, values: Array, scatter: bool) -> None:
+    """Add each product to `values`, or add each block of `values` to its table. A shape is a length and indices."""
+    for entry in range(len(entries.place)):
+        table, value = entries.table[entry], entries.value[entry]
+        rows, columns = entries.row_shape[entry], entries.column_shape[entry]
+        for j in range(shapes[columns, 0]):
+            place, column = entries.place[entry] + j * entries.stride[entry], shapes[columns, j + 1]
+            for i in range(shapes[rows, 0]):
+                if scatter:
+                    values[place + i] += value * tables[table, shapes[rows, i + 1], column]
+                else:
+                    tables[table, shapes[rows, i + 1], column] += entries.copies[entry] * value * values[place + i]
+
+
+def _by_pattern(design: Sparse, equations: Equations) -> tuple[Sparse, Array, Array]:
+    """The weighted design with a column for each node and pattern that occur together, and those."""
+    patterns, lengths = equations.model.patterns, np.diff(design.indptr)
+    count = len(patterns.observed)
+    keys = design.indices.astype(np.int64) * count + np.repeat(patterns.of_record, lengths)
+    used, columns = (np.arange(design.shape[1]), keys) if count == 1 else np.unique(keys, return_inverse=True)
+    data = design.data * np.repeat(equations.model.weights, lengths)
+    return (
+        sp.csr_array((data, columns, design.indptr), shape=(design.shape[0], len(used))),
+        used // count,
+        used % count,
+    )
+
+
+class Structure:
+    """The entries and elimination order for some parts of the equations. It predicts a round's cost."""
+
+    def __init__(self, equations: Equations, parts: range, uses: float, hopeless: float = np.inf) -> None:
+        self.equations, self.parts = equations, parts
+        self.blocks = [part - 1 for part in parts if part > 0]
+        masks, fixed_shape = np.unique(equations.model.fitted, axis=0, return_inverse=True)
+        lists = [*(np.flatnonzero(mask) for mask in masks), *(np.arange(width) for width in equations.widths[1:])]
+        self.shapes = np.array([[len(row), *row, *[0] * (equations.widths.max() - len(row))] for row in lists])
+        self.shape_of = np.concatenate(
+            [fixed_shape.ravel(), len(masks) + np.repeat(np.arange(len(equations.nodes) - 1), equations.nodes[1:])]
+        )
+        widths = self.shapes[self.shape_of, 0] * np.repeat(
+            np.isin(np.arange(len(equations.nodes)), parts), equations.nodes
+        )
+        self.nodes = np.flatnonzero(widths)
+        self.number = np.where(widths > 0, np.cumsum(widths > 0) - 1, -1).astype(np.int32)
+        self.rows, self.columns, self.kinds, self.values = map(np.concatenate, zip(*self._products(), strict=True))
+        self.cliques = {
+            block: self.number[equations.first_node[block + 1] + equations.precisions[block].dense_levels]
+            for block in self.blocks
+            if len(equations.precisions[block].dense_levels)
+        }
+        self.graph = graph_of(self.rows, self.columns, len(self.nodes), tuple(self.cliques.values()))
+        last = np.concatenate([NO_NODES, *self.cliques.values()])
+        self.tree = best_order(self.graph, widths[self.nodes], last, uses, hopeless)
+
+    def _products(self) -> Iterator[tuple[Array, ...]]:
+        """Rows, columns, kinds and values. A kind numbers two incidences and a pattern, or is -1 - block."""
+        equations = self.equations
+        incidences, patterns = equations.incidences, len(equations.model.patterns.observed)
+        chosen = [index for index, incidence in enumerate(incidences) if incidence.part in self.parts]
+        for first in chosen:
+            left, node, pattern = _by_pattern(incidences[first].design, equations)
+            for second in chosen[: chosen.index(first) + 1]:
+                product = cross(left, incidences[second].design).tocoo()
+                rows = self.number[equations.first_node[incidences[first].part] + node[product.row]]
+                columns = self.number[equations.first_node[incidences[second].part] + product.col]
+                kept = (rows >= 0) & (columns >= 0) & ((rows >= columns) | (first != second))
+                kinds = (first * len(incidences) + second) * patterns + pattern[product.row[kept]]
+                # Within one node, the product of two different incidences also enters transposed.
+                yield rows[kept], columns[kept], kinds, product.data[kept]
+                if first != second:
+                    same = kept & (rows == columns)
+                    kinds = (second * len(incidences) + first) * patterns + pattern[product.row[same]]
+                    yield rows[same], columns[same], kinds, product.data[same]
+        for block in self.blocks:
+            lower, number = (
+                sp.tril(equations.precisions[block].sparse, format="coo"),
+                self.number[equations.first_node[block + 1] :],
+            )
+            yield number[lower.row], number[lower.col], np.full(lower.nnz, -1 - block), lower.data
+
+
+class CoefficientMatrix:
+    """Refactors or inverts itself when asked for what it does not hold at present."""
+
+    def __init__(self, structure: Structure, backend: type[SparseCholesky]) -> None:
+        self.equations, self.blocks, self.shapes = structure.equations, structure.blocks, structure.shapes
+        self.cholesky = backend(structure.graph, structure.tree)
+        first = self.cholesky.first_equation
+        self.cliques = {block: first[nodes] for block, nodes in structure.cliques.items()}
+        self._place_entries(structure)
+        # The ordered equation of each unknown, or -1.
+        fitted, widths = self.equations.model.fitted, self.equations.widths
+        starts = np.split(np.where(structure.number >= 0, first[structure.number], -1), self.equations.first_node[1:-1])
+        within = [np.where(fitted, np.cumsum(fitted, axis=1) - 1, -1), *map(np.arange, widths[1:])]
+        self.position = np.concatenate(
+            [
+                np.where((start[:, None] >= 0) & (step >= 0), start[:, None] + step, -1).ravel()
+                for start, step in zip(starts, within, strict=True)
+            ]
+        )
+        self.unknown = np.empty(self.cholesky.size, np.int64)
+        self.unknown[self.position[self.position >= 0]] = np.flatnonzero(self.position >= 0)
+        self.holds = "nothing"
+
+    def _place_entries(self, structure: Structure) -> None:
+        first, kinds = self.cholesky.first_equation, structure.kinds
+        count, patterns = len(self.equations.incidences), len(self.equations.model.patterns.observed)
+        flipped = first[structure.rows] < first[structure.columns]
+        rows, columns = (
+            np.where(flipped, structure.columns, structure.rows),
+            np.where(flipped, structure.rows, structure.columns),
+        )
+        every = np.arange(count * count * patterns)
+        transposed = every.reshape(count, count, patterns).transpose(1, 0, 2).ravel()
+        blocks = len(self.equations.precisions)
+        kinds = np.where(kinds < 0, -1 - kinds, blocks + np.where(flipped, transposed[np.maximum(kinds, 0)], kinds))
+        used = np.bincount(kinds, minlength=blocks) > 0
+        used[:blocks] = True
+        self.left, self.right, self.pattern = np.unravel_index(np.flatnonzero(used[blocks:]), (count, count, patterns))
+        shape = structure.shape_of[structure.nodes].astype(np.int32)
+        self.entries = Entries(
+            self.cholesky.locate(first[rows], first[columns]),
+            self.cholesky.stride(first).astype(np.int32)[columns],
+            (np.cumsum(used) - 1).astype(np.int32)[kinds],
+            shape[rows],
+            shape[columns],
+            structure.values,
+            (1 + (rows != columns)).astype(np.int8),
+        )
+
+    def _loadings(self) -> Array:
+        width = self.shapes.shape[1] - 1
+        return np.array(
+            [np.pad(loading, ((0, 0), (0, width - loading.shape[1]))) for loading in self.equations.loadings]
+        )
+
+    def factor(self) -> bool:
+        """Assemble and factor at the equations' present variances. False if that fails."""
+        loadings, precisions = self._loadings(), self.equations.precisions
+        products = (
+            loadings[self.left].transpose(0, 2, 1)
+            @ self.equations.residual_inverses[self.pattern]
+            @ loadings[self.right]
+        )
+        tables = np.concatenate([np.tile(np.eye(loadings.shape[2]), (len(precisions), 1, 1)), products])
+        self.cholesky.values[:] = 0.0
+        _exchange(self.entries, self.shapes, tables, self.cholesky.values, True)
+        for block, clique in self.cliques.items():
+            for component in range(self.equations.widths[block + 1]):
+                self.cholesky.add_dense(clique, precisions[block].dense_block, component)
+        self.holds = "factor" if self.cholesky.factor() else "nothing"
+        return self.holds == "factor"
+
+    def factored(self) -> SparseCholesky:
+        if self.holds != "factor" and not self.factor():
+            raise ArithmeticError("the mixed-model equations are not positive definite")
+        return self.cholesky
+
+    def inverted(self) -> SparseCholesky:
+        if self.holds != "inverse":
+            self.factored().invert()
+            self.holds = "inverse"
+        return self.cholesky
+
+    def solve(self, sides: Array) -> Array:
+        x = np.zeros_like(sides)
+        x[self.unknown] = self.factored().solve(sides[self.unknown])
+        return x
+
+    def traces(self) -> tuple[list[Array], Array]:
+        """With C^-1 the inverse: tr(K^-1 C^-1_ij) by block, and by pattern the weighted sum of W_r C^-1 W_r'."""
+        equations, loadings, inverse = self.equations, self._loadings(), self.inverted()
+        blocks = len(equations.precisions)
+        tables = np.zeros((blocks + len(self.left), loadings.shape[2], loadings.shape[2]))
+        _exchange(self.entries, self.shapes, tables, inverse.values, False)
+        for block, clique in self.cliques.items():
+            for i, j in np.transpose(np.tril_indices(equations.widths[block + 1])).tolist():
+                tables[block, i, j] += (1 + (i != j)) * inverse.contract_dense(
+                    clique, equations.precisions[block].dense_block, (i, j)
+                )
+        by_pattern = np.zeros_like(equations.residual_inverses)
+        np.add.at(
+            by_pattern, self.pattern, loadings[self.left] @ tables[blocks:] @ loadings[self.right].transpose(0, 2, 1)
+        )
+        by_block = [
+            (table + table.T)[:width, :width] / 2
+            for table, width in zip(tables[:blocks], equations.widths[1:], strict=True)
+        ]
+        return by_block, (by_pattern + by_pattern.transpose(0, 2, 1)) / 2

@@ -1,0 +1,157 @@
+"""The dense engine: a Cholesky inverse of V, the covariance matrix of the observations, each round."""
+
+import numpy as np
+import scipy.sparse as sp
+
+from breedreml._estimation.engines.marginal import PEV_TILE, MarginalEngine
+from breedreml._estimation.mixed_model import MixedModel
+from breedreml._estimation.relationship import Identity
+from breedreml._linalg import dense
+from breedreml._linalg.products import compact, times
+from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.jit import kernel
+from breedreml._runtime.threads import over_ranges
+
+
+@kernel
+def _exchange(
+    start: int,
+    stop: int,
+    indptr: Array,
+    level: Array,
+    component: Array,
+    value: Array,
+    k: Array,
+    s: Array,
+    v: Array,
+    add: bool,
+) -> Array:
+    """Add Z (K (x) S) Z' to rows of V's upper triangle, or return those rows' share of tr(V dV/dS).
+
+    An empty `k` is the identity.
+    """
+    total, sums = np.zeros(s.shape), np.zeros(len(s))
+    simple = len(k) > 0 and len(s) == 1 and np.all(indptr == np.arange(len(indptr)))
+    for a in range(start, stop):
+        for first in range(indptr[a], indptr[a + 1]):
+            own, scales, row = level[first], value[first] * s[component[first]], v[a]
+            sums[:] = 0.0
+            if simple:
+                related, row, levels, values, scale, dot = (k[own], row[a:], level[a:], value[a:], scales[0], 0.0)
+                for b in range(len(row)):
+                    term = values[b] * related[np.uint64(levels[b])]
+                    if add:
+                        row[b] += scale * term
+                    else:
+                        dot += row[b] * term
+                sums[0] = 2 * dot - row[0] * values[0] * related[own]
+            else:
+                for b in range(a, len(v)):
+                    for second in range(indptr[b], indptr[b + 1]):
+                        term = value[second] * (k[own, level[second]] if len(k) else own == level[second])
+                        if add:
+                            row[b] += scales[component[second]] * term
+                        else:
+                            sums[component[second]] += row[b] * term * (1 if a == b else 2)
+            for other in range(len(s)):
+                total[component[first], other] += value[first] * sums[other]
+    return total
+
+
+class DenseEngine(MarginalEngine):
+    name = "dense"
+
+    def __init__(self, model: MixedModel, restricted: bool) -> None:
+        super().__init__(model, restricted)
+        self.designs = [model.block_by_observation(block) for block in model.blocks]
+        self.kernels = [
+            np.empty((0, 0))
+            if isinstance(block.relationship, Identity)
+            else block.relationship.submatrix(block.recorded_levels)
+            for block in model.blocks
+        ]
+        record, trait = np.nonzero(model.observed)
+        same_record = sp.csr_array((np.ones(len(record)), (np.arange(len(record)), record)))
+        self.pairs = (same_record @ same_record.T).tocoo().coords
+        self.residual_elements = (
+            model.residual_class[record[self.pairs[0]]],
+            trait[self.pairs[0]],
+            trait[self.pairs[1]],
+        )
+        self.pair_weights = model.weights[record[self.pairs[0]]]
+        self.matrix = np.empty((len(record), len(record)))
+        self.is_inverse = False
+
+    def _exchange(self, block: int, covariance: Array, add: bool) -> Array:
+        design = self.designs[block]
+        arguments = (design.indptr, *np.divmod(design.indices, len(covariance)), design.data, self.kernels[block])
+        parts = over_ranges(_exchange, len(self.matrix), self.matrix.size, *arguments, covariance, self.matrix, add)
+        return np.sum(parts, axis=0)
+
+    def _factor(self) -> float:
+        self.matrix[:] = 0.0
+        self.matrix[self.pairs] = np.array(self.residuals)[self.residual_elements] / self.pair_weights
+        for block, lower in enumerate(self.roots):
+            self._exchange(block, lower @ lower.T, add=True)
+        self.is_inverse = False
+        return dense.log_determinant(self.matrix) if dense.factor(self.matrix) else np.inf
+
+    def _weigh(self, vectors: Array) -> Array:
+        return dense.multiply(self.matrix, vectors) if self.is_inverse else dense.solve(self.matrix, vectors)
+
+    def _invert(self) -> None:
+        if not self.is_inverse:
+            dense.invert(self.matrix)
+            self.is_inverse = True
+
+    def traces(self) -> list[Array]:
+        self._invert()
+        diagonal = self.matrix.diagonal().copy()
+        if self.restricted:
+            dense.add_gram(self.matrix, self.correction, -1.0)
+        result = [self._exchange(block, np.eye(len(lower)), add=False) for block, lower in enumerate(self.roots)]
+        residual = np.zeros((len(self.residuals), self.model.traits, self.model.traits))
+        upper = np.minimum(*self.pairs), np.maximum(*self.pairs)
+        np.add.at(residual, self.residual_elements, self.matrix[upper] / self.pair_weights)
+        # P took only the upper triangle, so the lower one still holds V inverse.
+        dense.mirrored(self.matrix, from_lower=True)
+        np.fill_diagonal(self.matrix, diagonal)
+        return [(trace + trace.T) / 2 for trace in result] + list(residual)
+
+    def prediction_errors(self, block: int) -> Array:
+        """K_ll S - B'PB, where B is the covariance of the observations with the level's effects."""
+        self._invert()
+        term, covariance = self.model.blocks[block], self.roots[block] @ self.roots[block].T
+        errors = term.relationship.diagonal()[:, None, None] * covariance
+        levels = np.setdiff1d(np.arange(len(errors)), self._errors_from_residuals(errors))
+        by_component: list[Sparse] = [
+            compact(self.designs[block] @ sp.kron(sp.eye_array(len(term.recorded_levels)), column[:, None]))
+            for column in covariance.T
+        ]
+        step = max(PEV_TILE // (len(self.matrix) * term.width), 1)
+        for low in range(0, len(levels), step):
+            chosen = levels[low : low + step]
+            related = term.relationship.submatrix(term.recorded_levels, chosen)
+            sides = [times(design, related) for design in by_component]
+            for i, side in enumerate(sides):
+                projected = self._weigh(side) - dense.multiply(self.correction.T, dense.multiply(self.correction, side))
+                errors[chosen, i] -= np.stack([np.einsum("ol,ol->l", other, projected) for other in sides], axis=1)
+        return errors
+
+    def _errors_from_residuals(self, errors: Array) -> Array:
+        """Fill in, without a product of order n^3, the recorded levels of a model with one effect. Returns them.
+
+        There z u = y - x'b - e, so its error is that of x'b + e.
+        """
+        design = self.designs[0]
+        if len(self.designs) > 1 or self.model.traits > 1 or errors.shape[1] > 1 or self.roots[0][0, 0] ** 2 < 1e-4:
+            return np.empty(0, np.int64)
+        rows = np.flatnonzero(np.diff(design.indptr) == 1)
+        residual = (np.array(self.residuals)[self.model.residual_class, 0, 0] / self.model.weights)[rows]
+        fixed = dense.substitute(self.fixed_factor, self.design[rows].T) - residual * self.correction[:, rows]
+        variance = residual - residual**2 * self.matrix.diagonal()[rows] + (fixed**2).sum(axis=0)
+        value = design.data[design.indptr[rows]]
+        usable = np.abs(value) > 0.1
+        levels = self.model.blocks[0].recorded_levels[design.indices[design.indptr[rows]]][usable]
+        errors[levels, 0, 0] = variance[usable] / value[usable] ** 2
+        return levels

@@ -1,0 +1,237 @@
+"""The iterative engine: conjugate gradients on the data, and Monte Carlo traces (Matilainen et al. 2013).
+
+The preconditioner has a block for each level of a random term, and one sparse block for all fixed effects.
+Traces use tr(P V_a) = E[y'P V_a P y] for y drawn from the model. The same random numbers serve every
+round, so the rounds converge as exact ones do, to estimates whose Monte Carlo error is the standard
+error over the root of the number of samples.
+
+Under MPI each rank holds a share of the records and of the rows of K inverse.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from breedreml._estimation.approximate_reliability import approximate_errors
+from breedreml._estimation.engines.base import Engine, Solution
+from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix, Structure
+from breedreml._estimation.engines.equations import Equations
+from breedreml._estimation.mixed_model import MixedModel
+from breedreml._estimation.simulation import simulate
+from breedreml._linalg.cholesky import SparseCholesky
+from breedreml._linalg.conjugate_gradients import conjugate_gradients
+from breedreml._linalg.products import compact, invert_each, times, transform
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.log import log, progress
+from breedreml._runtime.ranks import ALONE, Ranks
+
+# Samples and working variables feed sums whose Monte Carlo error is far larger than this.
+ROUGH_TOLERANCE = 1e-3
+BATCH_ELEMENTS = 2**24
+
+
+@dataclass(frozen=True)
+class Controls:
+    tolerance: float = 1e-7
+    max_iterations: int = 5_000
+    samples: int = 40
+    seed: int = 1
+
+
+def batch_size(unknowns: int) -> int:
+    return int(np.clip(BATCH_ELEMENTS // max(unknowns, 1), 1, 20))
+
+
+class IterativeEngine(Engine):
+    name = "iterative"
+    exact = False
+
+    def __init__(self, whole: MixedModel, controls: Controls, ranks: Ranks = ALONE) -> None:
+        self.whole, self.controls, self.ranks, self.records = (whole, controls, ranks, ranks.share(whole.records))
+        super().__init__(whole.with_records(self.records) if ranks.size > 1 else whole, restricted=True)
+        self.equations = Equations(self.model)
+        self.fixed_equations = Equations(replace(whole, blocks=()))
+        self.fixed_matrix = None
+        if whole.fixed_rank:
+            self.fixed_matrix = CoefficientMatrix(Structure(self.fixed_equations, range(1), uses=1), SparseCholesky)
+        self.priors = [precision.sparse for precision in self.equations.precisions]
+        if ranks.size > 1:
+            owned = [np.isin(np.arange(n), np.arange(n)[ranks.share(n)]) for n in self.equations.nodes[1:]]
+            self.priors = [
+                compact(sp.diags_array(own * 1.0) @ prior) for own, prior in zip(owned, self.priors, strict=True)
+            ]
+        self.x = np.zeros((self.equations.size, 1))
+        self.errors: list[float] = []  # the stopping criterion, by iteration, in the last solve for the response
+        self.after_iteration: Callable[[], None] = lambda: None
+        self._guesses: dict[tuple[str, int], Array] = {}  # as effects u, whose scale does not change with L
+        self._start: list[Array] | None = None
+
+    def total(self, values: Array) -> Array:
+        return self.ranks.total(values)
+
+    def _multiply(self, x: Array, out: Array, work: tuple[Array, Array]) -> None:
+        equations = self.equations
+        sources, targets = equations.parts(x)[1:], equations.parts(out)[1:]
+        for prior, source, target in zip(self.priors, sources, targets, strict=True):
+            times(prior, source, target)
+        self.ranks.total(equations.collect(equations.weigh(equations.predict(x, work[0]), work[1]), out))
+        for precision, source, target in zip(equations.precisions, sources, targets, strict=True):
+            precision.add_block(source, target)
+
+    def _prepare_preconditioner(self) -> None:
+        equations, model = self.equations, self.model
+        self.blocks = []
+        for part, precision in enumerate(equations.precisions, start=1):
+            width, own = (
+                equations.widths[part],
+                [k for k, each in enumerate(equations.incidences) if each.part == part],
+            )
+            blocks = np.zeros((precision.size, width, width))
+            for first in own:
+                for second in own:
+                    shared = equations.incidences[first].design.multiply(equations.incidences[second].design).tocoo()
+                    weights = (
+                        shared.data * model.weights[shared.row],
+                        (shared.col, model.patterns.of_record[shared.row]),
+                    )
+                    tables = equations.loadings[first].T @ equations.residual_inverses @ equations.loadings[second]
+                    times(compact(sp.csr_array(weights, shape=(precision.size, len(tables)))), tables, blocks, add=True)
+            blocks = self.ranks.total(blocks)
+            blocks[:, np.arange(width), np.arange(width)] += precision.diagonal()[:, None]
+            self.blocks.append((invert_each(blocks), np.arange(precision.size)))
+        self.fixed_equations.set_covariances([], self.residuals)
+        if self.fixed_matrix:
+            self.fixed_matrix.factor()
+
+    def _precondition(self, residual: Array, out: Array) -> None:
+        fixed = slice(0, self.fixed_equations.size)
+        out[fixed] = self.fixed_matrix.solve(residual[fixed]) if self.fixed_matrix else 0.0
+        for (blocks, which), source, target in zip(
+            self.blocks, self.equations.parts(residual)[1:], self.equations.parts(out)[1:], strict=True
+        ):
+            transform(blocks, source, which, out=target)
+
+    def _iterate(
+        self, sides: Array, x: Array, tolerance: float, watch: Callable[[float], None] = lambda error: None
+    ) -> Array:
+        shape = (*self.model.response.shape, x.shape[1])
+        work, limit = (np.empty(shape), np.empty(shape)), self.controls.max_iterations
+        error = conjugate_gradients(
+            lambda v, out: self._multiply(v, out, work),
+            self._precondition,
+            sides,
+            x,
+            tolerance,
+            limit,
+            watch,
+            self.ranks,
+        )
+        if not error < tolerance:
+            self.failure = (
+                f"Conjugate gradients reached the limit of {limit:,} iterations with a relative "
+                f"residual of {error:.2g} "
+                f"(limit {tolerance:.2g}). To try: raise estimation.max_solver_iterations and go on with --resume."
+            )
+        return x
+
+    def _sides(self, responses: Array) -> Array:
+        return self.ranks.total(self.equations.collect(self.equations.weigh(responses)))
+
+    def _rescaled(self, x: Array, to_effects: bool) -> Array:
+        result = x.astype(np.float64)
+        for lower, part in zip(self.roots, self.equations.parts(result)[1:], strict=True):
+            part[:] = transform(lower if to_effects else np.linalg.inv(lower), part)
+        return result
+
+    def start_from(self, effects: list[Array]) -> None:
+        """Begin the next solve for the response at these random effects, each levels x components."""
+        self._start = effects
+
+    def effects(self) -> list[Array]:
+        """The random effects as far as the solve for the response has come."""
+        return [
+            self.equations.on_all_levels(k, part)[:, :, 0]
+            for k, part in enumerate(self.equations.parts(self._rescaled(self.x, True))[1:])
+        ]
+
+    def _watch(self, error: float) -> None:
+        self.errors.append(error)
+        progress(
+            "Conjugate gradients", -np.log(np.clip(error, self.controls.tolerance, 1)), -np.log(self.controls.tolerance)
+        )
+        if len(self.errors) % 100 == 0:
+            log.debug(f"  iteration {len(self.errors):,}: relative residual {error:.1e}")
+        self.after_iteration()
+
+    def _deviance(self) -> float:
+        equations, response = self.equations, self.model.response[:, :, None]
+        equations.set_covariances(self.roots, self.residuals)
+        self._prepare_preconditioner()
+        self.x, self.errors, self.failure = np.zeros((equations.size, 1)), [], None
+        if self._start is not None:
+            for part, precision, lower, effects in zip(
+                equations.parts(self.x)[1:], equations.precisions, self.roots, self._start, strict=True
+            ):
+                part[:, :, 0] = (effects[precision.span.core] if precision.span else effects) @ np.linalg.inv(lower).T
+            if self.fixed_matrix:
+                fixed = slice(0, self.fixed_equations.size)
+                self.x[fixed] = self.fixed_matrix.solve(self._sides(response - equations.predict(self.x))[fixed])
+        self._iterate(self._sides(response), self.x, self.controls.tolerance, self._watch)
+        self.solution, self._start = equations.solution(response, self.x), self.effects()
+        return np.nan
+
+    def solve(self, responses: Array) -> Solution:
+        sides = self._sides(responses)
+        return self.equations.solution(responses, self._iterate(sides, np.zeros(sides.shape), self.controls.tolerance))
+
+    def _roughly(self, key: tuple[str, int], responses: Array) -> Array:
+        """A rough solve that starts from the last one of the same name."""
+        sides, guess = self._sides(responses), self._guesses.get(key)
+        x = self._rescaled(guess, False) if guess is not None and guess.shape == sides.shape else np.zeros(sides.shape)
+        self._guesses[key] = self._rescaled(self._iterate(sides, x, ROUGH_TOLERANCE), True).astype(np.float32)
+        return x
+
+    def _batches(self, count: int) -> Iterator[slice]:
+        pieces = -(-count // batch_size(self.equations.size))
+        return (slice(count * piece // pieces, count * (piece + 1) // pieces) for piece in range(pieces))
+
+    def quadratic(self, responses: Array) -> Array:
+        """As e'R^-1 e + a'K^-1 a, whose error is the square of the solver's."""
+        equations, batches = self.equations, self._batches(responses.shape[2])
+        x = np.concatenate([self._roughly(("working", each.start), responses[:, :, each]) for each in batches], axis=1)
+        errors = responses - equations.predict(x)
+        priors = zip(equations.precisions, equations.parts(x)[1:], strict=True)
+        return self.inner(errors, equations.weigh(errors)) + sum(
+            np.tensordot(a, precision.apply(a), ((0, 1), (0, 1))) for precision, a in priors
+        )
+
+    def traces(self) -> list[Array]:
+        model, samples = self.model, self.controls.samples
+        totals = [np.zeros(matrix.shape) for matrix in self.matrices]
+        for batch in self._batches(samples):
+            progress("Monte Carlo samples", batch.start, samples)
+            rng = np.random.default_rng([self.controls.seed, batch.start])
+            responses = simulate(self.whole, self.covariances, rng, batch.stop - batch.start)[self.records]
+            solution = self.equations.solution(responses, self._roughly(("sample", batch.start), responses))
+            for k, block in enumerate(model.blocks):
+                totals[k] += np.einsum("lis,ljs->ij", block.gather(solution.projected), solution.scores[k])
+            squares = np.einsum("ris,rjs->rij", solution.projected, solution.projected) / model.weights[:, None, None]
+            for k in range(len(self.residuals)):
+                totals[len(model.blocks) + k] += squares[model.residual_class == k].sum(axis=0)
+        progress("Monte Carlo samples", samples, samples)
+        return [self.ranks.total(total + total.T) / (2 * samples) for total in totals]
+
+    def prediction_errors(self, block: int) -> Array:
+        self._guesses.clear()
+        return approximate_errors(self.whole, self.roots, self.residuals, block)
+
+    def fixed_solve(self, sides: Array) -> Array:
+        placed, fitted = np.zeros((self.equations.size, sides.shape[1])), np.flatnonzero(self.model.fitted)
+        placed[fitted] = sides
+        return self._iterate(placed, np.zeros(placed.shape), self.controls.tolerance)[fitted]
+
+    def fixed_covariances(self, rows: Array, columns: Array) -> Array:
+        """Not available: each would take a solve of its own."""
+        return np.full(len(rows), np.nan)

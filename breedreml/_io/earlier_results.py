@@ -1,0 +1,43 @@
+"""Read what an earlier run wrote."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from breedreml._config.schema import TableFile
+from breedreml._config.text import TextFile, first_bytes
+from breedreml._io.output_folder import RUN_RECORD
+from breedreml._io.table import Table, read_table
+from breedreml._runtime.errors import InputError
+from breedreml._runtime.log import silenced
+
+RESULTS_VERSION = 1
+
+
+def read_record(path: Path) -> dict[str, Any]:
+    """A run's results.json, from that file or its folder."""
+    path = path / RUN_RECORD if path.is_dir() else path
+    try:
+        record = json.loads(TextFile(path).read(2**28))
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{path}, line {getattr(error, 'lineno', 1)}: this is not valid JSON, as a results.json is."
+        ) from None
+    if not isinstance(record, dict) or not isinstance(record.get("format_version"), int):
+        raise InputError(f"{path}: this is not the results.json of a breedreml run.")
+    if record["format_version"] > RESULTS_VERSION:
+        raise InputError(
+            f"{path}: it has format version {record['format_version']}, from a later release of breedreml. "
+            "Upgrade to read it."
+        )
+    if not {"variance_components", "converged", "method"} <= set(record):
+        raise InputError(f"{path}: this is not the results.json of a breedreml run.")
+    return record
+
+
+def read_result_table(path: Path) -> Table | None:
+    """None for a table without rows."""
+    if first_bytes(path, 2**16).strip().count(b"\n") == 0:
+        return None
+    with silenced():
+        return read_table(TableFile(file=path, separator="comma"), lambda rows: 0, is_result=True)

@@ -1,0 +1,145 @@
+"""An output folder whose results appear whole or not at all.
+
+Files are written to a staging folder. Publishing moves the earlier results aside, results.json first,
+and the new ones in, results.json last, so old and new are never mixed. A job killed within those few
+renames leaves a mark, and the next one to open the folder finishes them. Only files that an earlier
+run listed as its own are ever replaced or removed.
+"""
+
+import contextlib
+import json
+import os
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from types import TracebackType
+from typing import IO, Self
+
+from breedreml._runtime.errors import InputError
+from breedreml._runtime.locks import lock
+from breedreml._runtime.signals import undisturbed
+
+RUN_RECORD = "results.json"
+WORK = ".breedreml"
+
+
+def flush_to_disk(path: Path) -> None:
+    with path.open("rb+") as file:
+        os.fsync(file.fileno())
+
+
+def listed_files(folder: Path, record: str) -> list[str]:
+    """The files that the record in a folder claims, itself first; none if it is not one of ours."""
+    try:
+        content = json.loads((folder / record).read_text(encoding="utf-8"))
+        names = [name for name in content["files"] if name == Path(name).name and name not in (record, "..", "")]
+        return [record, *names] if content["program"] == "breedreml" else []
+    except (OSError, ValueError, KeyError, TypeError):
+        return []
+
+
+class OutputFolder:
+    """`record` names the JSON file that lists a command's results; each command has its own."""
+
+    def __init__(self, path: Path, inputs: Iterable[Path] = (), record: str = RUN_RECORD) -> None:
+        self.path, self.record, self.inputs = path, record, [Path(name) for name in inputs]
+        self.work = path / WORK
+        self.staging, self._ready, self._aside = (self.work / "staging", self.work / "ready", self.work / "earlier")
+        self._lock: IO[bytes] | None = None
+        self._created = False
+
+    def __enter__(self) -> Self:
+        try:
+            self._created = not self.path.exists()
+            self._acquire()
+            self._finish_publishing()
+            shutil.rmtree(self.staging, ignore_errors=True)
+            self.staging.mkdir()
+            if not os.access(self.path, os.W_OK):
+                raise PermissionError(13, "Permission denied")
+        except OSError as error:
+            self._release()
+            raise InputError(f"{self.path}: the output folder cannot be written: {error.strerror}.") from None
+        return self
+
+    def _acquire(self) -> None:
+        path = self.work / "lock"
+        for _ in range(100):  # the job before may remove the lock file just as this one opens it
+            with contextlib.suppress(FileNotFoundError):
+                self.work.mkdir(parents=True, exist_ok=True)
+                file = path.open("ab")
+                if not lock(file, wait=False):
+                    file.close()
+                    raise InputError(
+                        f"{self.path}: another breedreml job is writing to this folder. Wait for it, "
+                        "or choose another with --output."
+                    )
+                if os.path.samestat(os.fstat(file.fileno()), path.stat()):
+                    self._lock = file
+                    return
+        raise FileNotFoundError(2, "No such file or directory")
+
+    def _release(self) -> None:
+        if self._lock:
+            shutil.rmtree(self.staging, ignore_errors=True)
+            with contextlib.suppress(OSError):
+                (self.work / "lock").unlink()
+                self.work.rmdir()
+                if self._created:
+                    self.path.rmdir()
+            self._lock.close()
+            self._lock = None
+
+    def __exit__(
+        self, kind: type[BaseException] | None, error: BaseException | None, trace: TracebackType | None
+    ) -> None:
+        self._release()
+        if isinstance(error, OSError) and not isinstance(error, BrokenPipeError):
+            raise InputError(
+                f"{self.path}: cannot write the results: {error.strerror or error}. Earlier results there are intact."
+            ) from None
+
+    def require_free(self, names: Iterable[str]) -> None:
+        """Refuse if publishing these names would destroy an input, or a file that is not an earlier result."""
+        earlier = listed_files(self.path, self.record)
+        for target in (self.path / name for name in dict.fromkeys([*names, *earlier])):
+            if not os.path.lexists(target):
+                continue
+            if target.exists() and any(source.exists() and source.samefile(target) for source in self.inputs):
+                raise InputError(
+                    f"{target} is an input of this job, and the results would replace it. Choose another output folder."
+                )
+            if target.name not in earlier or target.is_dir():
+                raise InputError(
+                    f"{target} is not an earlier result of breedreml, and would be overwritten. Move it, "
+                    "or choose another output folder."
+                )
+
+    def publish(self, record: dict[str, object], kept: Iterable[str] = ()) -> None:
+        """Replace the earlier results, except those in `kept`, with what is staged."""
+        names = sorted(path.name for path in self.staging.iterdir())
+        content = {**record, "program": "breedreml", "files": sorted({*names, *kept})}
+        (self.staging / self.record).write_text(json.dumps(content, indent=1, allow_nan=False) + "\n", encoding="utf-8")
+        self.require_free([*names, self.record])
+        for path in self.staging.iterdir():
+            flush_to_disk(path)
+        outgoing = [name for name in listed_files(self.path, self.record) if name not in set(kept) - set(names)]
+        (self.work / "plan").write_text(json.dumps({"out": outgoing, "in": [*names, self.record]}))
+        flush_to_disk(self.work / "plan")
+        self._aside.mkdir(exist_ok=True)
+        with undisturbed():
+            self.staging.rename(self._ready)
+            self._finish_publishing()
+
+    def _finish_publishing(self) -> None:
+        if self._ready.exists():
+            plan = json.loads((self.work / "plan").read_text())
+            waiting = [name for name in plan["in"] if (self._ready / name).exists()]
+            for name in plan["out"] if waiting == plan["in"] else ():
+                with contextlib.suppress(FileNotFoundError):
+                    (self.path / name).replace(self._aside / name)
+            for name in waiting:
+                (self._ready / name).replace(self.path / name)
+            self._ready.rmdir()
+        shutil.rmtree(self._aside, ignore_errors=True)
+        (self.work / "plan").unlink(missing_ok=True)

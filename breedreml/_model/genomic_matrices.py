@@ -1,0 +1,135 @@
+"""G and H from markers: exact, or by APY where the exact form is out of reach."""
+
+import numpy as np
+import polars as pl
+
+from breedreml._config.schema import ApyCore, GenotypeFile, Parameters
+from breedreml._estimation.engines.choice import TOO_LONG
+from breedreml._io.ids import read_ids, require_known
+from breedreml._model.genotype_quality import Findings, compare_with_pedigree, find_duplicates, report_duplicates
+from breedreml._relationships.additive import Additive, SubsetInverse
+from breedreml._relationships.apy import Apy, explained_variance
+from breedreml._relationships.blending import Averages, Blend
+from breedreml._relationships.genomic import CodedMarkers
+from breedreml._relationships.single_step import SingleStep
+from breedreml._runtime.allocation import free_memory, memory_text, require_memory
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.errors import InputError
+from breedreml._runtime.log import log
+from breedreml._runtime.ranks import Ranks
+
+SINGLE_STEP_BLEND = 0.05
+# Dense matrices of the genotyped animals' order that an exact single-step holds at its peak.
+EXACT_MATRICES = 4
+
+
+def choose_blend(spec: GenotypeFile, single_step: bool, g: Averages, a22: Averages) -> Blend:
+    tune = single_step if spec.tune is None else spec.tune
+    share = SINGLE_STEP_BLEND * single_step if spec.blend is None else spec.blend
+    if tune and not g.diagonal - g.overall > 1e-9:
+        raise InputError("G cannot be tuned, because the genotyped animals do not differ.")
+    blend = Blend.choose(g, a22, share, tune, spec.blend_first)
+    if blend != Blend():
+        log.info(
+            f"  G is {'tuned and ' * tune}blended: "
+            f"{blend.constant:.5f} + {blend.genomic:.5f} G + {blend.pedigree:.5f} A22"
+        )
+    return blend
+
+
+def raw_matrix(markers: CodedMarkers, ids: pl.Series, spec: GenotypeFile, findings: Findings | None) -> Array:
+    size = markers.genotypes.animals
+    require_memory(8.0 * size**2, f"G, for {size:,} animals,", "use 'relationship: single-step' with APY")
+    g, everyone = markers.matrix(), np.arange(size)
+    log.info(f"G: {size:,} animals, {markers.genotypes.markers:,} markers; mean diagonal {g.diagonal().mean():.4f}")
+    if findings:
+        report_duplicates(
+            [find_duplicates(g, everyone, everyone, g.diagonal(), ids, spec.duplicate_correlation)], findings
+        )
+    return g
+
+
+def blended(
+    g: Array, a22: Array, ids: pl.Series, spec: GenotypeFile, single_step: bool, findings: Findings | None
+) -> tuple[Array, Blend]:
+    if findings:
+        compare_with_pedigree(g, a22, ids, findings)
+    blend = choose_blend(spec, single_step, Averages.of(g), Averages.of(a22))
+    return blend.apply(g, a22), blend
+
+
+def wants_apy(parameters: Parameters, genotyped: int, ranks: Ranks) -> bool:
+    estimation, asked = parameters.estimation, parameters.genotypes and parameters.genotypes.apy
+    needed = 8.0 * EXACT_MATRICES * genotyped**2
+    if (
+        asked is None
+        and estimation.solver != "direct"
+        and (estimation.engine, estimation.backend) == ("auto", "builtin")
+    ):
+        too_long = 4.0 * genotyped**3 > TOO_LONG
+        if too_long or any(ranks.gather(needed > free_memory())):
+            cause = "take far too long" if too_long else f"need {memory_text(needed)}"
+            log.info(
+                f"An exact G inverse for {genotyped:,} animals would {cause}; 'genotypes.apy: false' insists on it."
+            )
+            return True
+    if not asked:
+        require_memory(needed, f"Exact single-step, with {genotyped:,} genotyped animals,", "use 'genotypes.apy: true'")
+    return bool(asked)
+
+
+def _core(markers: CodedMarkers, ids: pl.Series, rule: ApyCore, seed: int) -> Array:
+    if rule.file:
+        return np.sort(require_known(read_ids(rule.file), ids, rule.file, "the genotyped animals"))
+    size = rule.size
+    if size is None:
+        counts, shares = explained_variance(markers)
+        size = int(np.ceil(np.interp(rule.variance, shares, counts)))
+        log.info(f"  about {size:,} eigenvalues hold {rule.variance:.1%} of G's variance")
+    # Drawn among the sorted IDs, so that the order of the files has no effect.
+    return np.sort(ids.arg_sort().to_numpy()[np.random.default_rng(seed).permutation(len(ids))[:size]]).astype(np.int64)
+
+
+def apy_single_step(
+    additive: Additive,
+    genotyped: Array,
+    markers: CodedMarkers,
+    ids: pl.Series,
+    parameters: Parameters,
+    findings: Findings,
+    ranks: Ranks,
+) -> tuple[SingleStep, Blend]:
+    spec, size = parameters.genotypes, len(genotyped)
+    assert spec is not None
+    if (spec.tau, spec.omega) != (1, 1) and parameters.estimation.method != "blup":
+        raise InputError("With APY, genotypes.tau and omega can differ from 1 only for 'method: blup'.")
+    core = _core(markers, ids, spec.apy if isinstance(spec.apy, ApyCore) else ApyCore(), parameters.estimation.seed)
+    needed = 12.0 * len(core) ** 2 + 4.0 * len(core) * (size - len(core)) / ranks.size
+    require_memory(
+        needed, f"APY, with a core of {len(core):,},", "give a smaller core, as genotypes.apy: {size: 10000}"
+    )
+    is_genotyped = np.isin(np.arange(additive.size), genotyped)[:, None] * 1.0
+    g_sum = markers.weights @ markers.by_marker(np.ones((size, 1)))[:, 0] ** 2
+    a_sum, a_diagonal = np.vdot(is_genotyped, additive.multiply(is_genotyped)), additive.diagonal()[genotyped]
+    blend = choose_blend(
+        spec,
+        True,
+        Averages(markers.diagonal.mean(), g_sum / size**2),
+        Averages(a_diagonal.mean(), float(a_sum) / size**2),
+    )
+    duplicates = []
+
+    def between(rows: Array, columns: Array) -> Array:
+        g = markers.matrix(rows, columns)
+        duplicates.append(find_duplicates(g, rows, columns, markers.diagonal, ids, spec.duplicate_correlation))
+        return blend.apply(g, additive.submatrix(genotyped[rows], genotyped[columns]))
+
+    genomic = Apy(between, blend.constant + blend.genomic * markers.diagonal + blend.pedigree * a_diagonal, core, ranks)
+    report_duplicates([found for share in ranks.gather(duplicates) for found in share], findings)
+    log.warning(
+        f"G inverse is an approximation: {genomic.approximation}. Duplicates are sought only against the core, "
+        "and G is not compared with A22."
+    )
+    return SingleStep(
+        additive, genotyped, genomic, SubsetInverse(additive, genotyped), None, np.nan, spec.tau, spec.omega
+    ), blend

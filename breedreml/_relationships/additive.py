@@ -1,0 +1,140 @@
+"""The numerator relationship matrix A = T D T', which is never formed."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from breedreml._estimation.relationship import Precision, Relationship
+from breedreml._linalg.cholesky import SparseCholesky
+from breedreml._linalg.products import compact, times
+from breedreml._relationships.inbreeding import implied_diagonal, inbreeding_coefficients, mendelian_variances
+from breedreml._relationships.pedigree import Pedigree
+from breedreml._relationships.pedigree_reliability import propagate_information
+from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.threads import over_ranges
+
+BATCH = 32  # columns in one pass over the pedigree
+
+
+class Additive(Relationship):
+    def __init__(self, pedigree: Pedigree, variances: Array, diagonal: Array | None = None) -> None:
+        self.pedigree, self.variances, self._diagonal = pedigree, variances, diagonal
+        self.size = pedigree.size
+
+    @classmethod
+    def of(cls, pedigree: Pedigree, assumed_inbreeding: Array | None = None) -> "Additive":
+        """With the pedigree's own inbreeding, unless other coefficients (such as zeros) are to be assumed."""
+        if assumed_inbreeding is not None:
+            return cls(pedigree, mendelian_variances(pedigree.parents, assumed_inbreeding))
+        inbreeding = inbreeding_coefficients(pedigree)
+        return cls(pedigree, mendelian_variances(pedigree.parents, inbreeding), 1 + inbreeding)
+
+    def subset(self, kept: Array) -> "Additive":
+        """`kept` must include the ancestors of its members."""
+        return Additive(
+            self.pedigree.subset(kept), self.variances[kept], None if self._diagonal is None else self._diagonal[kept]
+        )
+
+    def diagonal(self) -> Array:
+        if self._diagonal is None:
+            self._diagonal = implied_diagonal(self.pedigree, self.variances)
+        return self._diagonal
+
+    def multiply(self, x: Array) -> Array:
+        """Colleau's (2002) two passes."""
+        values = self.pedigree.pass_up(np.array(x, np.float64, order="C"))
+        values *= self.variances[:, None]
+        return self.pedigree.pass_down(values)
+
+    def submatrix(self, rows: Array, columns: Array | None = None) -> Array:
+        columns = rows if columns is None else columns
+        kept = self.pedigree.with_ancestors(np.concatenate([rows, columns]))
+        smaller, own_rows, own_columns = (
+            self.subset(kept),
+            np.searchsorted(kept, rows),
+            np.searchsorted(kept, columns),
+        )
+        result = np.empty((len(rows), len(columns)))
+
+        def fill(start: int, stop: int) -> None:
+            for low in range(start, stop, BATCH):
+                chosen = own_columns[low : min(low + BATCH, stop)]
+                units = np.zeros((len(kept), len(chosen)))
+                units[chosen, np.arange(len(chosen))] = 1
+                result[:, low : low + len(chosen)] = smaller.multiply(units)[own_rows]
+
+        over_ranges(fill, len(columns), len(columns) * len(kept))
+        return result
+
+    @cached_property
+    def inverse(self) -> Sparse:
+        """Henderson's rules, as T^-1' D^-1 T^-1. A selfed animal's two halves add."""
+        animal, side = np.nonzero(self.pedigree.parents >= 0)
+        halves = sp.csr_array(
+            (np.full(len(animal), 0.5), (animal, self.pedigree.parents[animal, side])), shape=(self.size,) * 2
+        )
+        deviations = compact(sp.eye_array(self.size) - halves)
+        return compact(deviations.T.tocsr() @ (sp.diags_array(1 / self.variances) @ deviations))
+
+    def precision(self) -> Precision:
+        return Precision(self.inverse, float(np.log(self.variances).sum()))
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        return self.pedigree.pass_down(rng.standard_normal((self.size, count)) * np.sqrt(self.variances)[:, None])
+
+    def informative(self, recorded: Array) -> Array | None:
+        """The recorded animals and their ancestors; None if the others add no fill and little work."""
+        kept = self.pedigree.with_ancestors(recorded)
+        links_parents = (np.delete(self.pedigree.parents, kept, axis=0) >= 0).all(axis=1)
+        return kept if len(kept) and (links_parents.any() or len(kept) < 0.9 * self.size) else None
+
+    def pruned(self, recorded: Array) -> tuple[Relationship, Array] | None:
+        kept = self.informative(recorded)
+        return None if kept is None else (self.subset(kept), kept)
+
+    def approximate_errors(self, information: Array) -> Array:
+        return propagate_information(self.pedigree, self.variances, information)
+
+    def approximate_diagonal(self) -> Array:
+        return self.approximate_errors(np.zeros((self.size, 1, 1)))[:, 0, 0]
+
+
+class SubsetInverse:
+    """A22 inverse for some animals, never formed: A^22 - A^21 (A^11)^-1 A^12 (Masuda et al. 2017).
+
+    The blocks are those of A inverse among the animals (2) and their other ancestors (1).
+    """
+
+    def __init__(self, additive: Additive, animals: Array) -> None:
+        kept = additive.pedigree.with_ancestors(animals)
+        precision, own = additive.subset(kept).precision(), np.searchsorted(kept, animals)
+        others = np.delete(np.arange(len(kept)), own)
+        self.own, self.link = (compact(precision.sparse[own][:, own]), compact(precision.sparse[others][:, own]))
+        self.link_back = compact(self.link.T)
+        self.ancestors = SparseCholesky.filled(precision.sparse[others][:, others]) if len(others) else None
+        self.log_determinant = precision.log_determinant  # of A22
+        if self.ancestors:
+            self.ancestors.factor()
+            self.log_determinant += self.ancestors.log_determinant()
+
+    def apply(self, x: Array) -> Array:
+        result = times(self.own, x)
+        if self.ancestors:
+            result -= times(self.link_back, self.ancestors.solve_unordered(times(self.link, x)))
+        return result
+
+    def add_to(self, matrix: Array, scale: float) -> None:
+        """Add a multiple of the inverse to a dense matrix."""
+        own = self.own.tocoo()
+        matrix[own.row, own.col] += scale * own.data
+        ancestors = self.ancestors
+        if ancestors is None:
+            return
+
+        def subtract(start: int, stop: int) -> None:
+            for low in range(start, stop, BATCH):
+                rows = slice(low, min(low + BATCH, stop))
+                matrix[rows] -= scale * (self.link_back @ ancestors.solve_unordered(self.link_back[rows].toarray().T)).T
+
+        over_ranges(subtract, len(matrix), len(matrix) * ancestors.size)

@@ -1,0 +1,83 @@
+"""Products of genotype calls by counting bits, which is exact and several times faster than BLAS.
+
+A call less one is -1, 0 or 1. One plane flags the homozygotes and another gives their sign, 64 markers to a word.
+"""
+
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from breedreml._relationships.genotypes import Genotypes
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.jit import kernel
+from breedreml._runtime.threads import over_ranges
+
+ROWS_IN_CACHE = 16
+
+
+@intrinsic
+def _count_bits(typing_context: Any, word: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, signature, values: builder.ctpop(values[0])
+
+
+@kernel
+def _transpose(start: int, stop: int, packed: Array, planes: Array) -> None:
+    homozygous, positive = np.zeros(4 * packed.shape[1], np.uint64), np.zeros(4 * packed.shape[1], np.uint64)
+    for word in range(start, stop):
+        homozygous[:], positive[:] = 0, 0
+        for bit in range(min(64, len(packed) - 64 * word)):
+            calls = packed[64 * word + bit]
+            for position in range(len(calls)):
+                for slot in range(4):
+                    code = (calls[position] >> (2 * slot)) & 3
+                    homozygous[slot * len(calls) + position] |= np.uint64(code == 0 or code == 3) << np.uint64(bit)
+                    positive[slot * len(calls) + position] |= np.uint64(code == 0) << np.uint64(bit)
+        for animal in range(len(planes)):
+            source = (animal & 3) * packed.shape[1] + (animal >> 2)
+            planes[animal, 0, word], planes[animal, 1, word] = homozygous[source], positive[source]
+
+
+def bit_planes(genotypes: Genotypes) -> Array:
+    """Animals x 2 x words. A missing call counts as a heterozygote."""
+    planes = np.empty((genotypes.animals, 2, -(-genotypes.markers // 64)), np.uint64)
+    over_ranges(_transpose, planes.shape[2], genotypes.data.size, genotypes.data, planes)
+    return planes
+
+
+@kernel
+def _add_products(start: int, stop: int, planes: Array, rows: Array, columns: Array, upper: bool, out: Array) -> None:
+    for low in range(start, stop, ROWS_IN_CACHE):
+        for j in range(low if upper else 0, len(columns)):
+            other_homozygous, other_sign = planes[columns[j], 0], planes[columns[j], 1]
+            for i in range(low, min(low + ROWS_IN_CACHE, stop)):
+                homozygous, sign, total = planes[rows[i], 0], planes[rows[i], 1], 0
+                for word in range(len(sign)):
+                    both = homozygous[word] & other_homozygous[word]
+                    total += _count_bits(both) - 2 * _count_bits(both & (sign[word] ^ other_sign[word]))
+                out[i, j] += total
+
+
+def add_products(planes: Array, rows: Array, columns: Array, out: Array, upper: bool) -> None:
+    """Add the sums over markers of (call - 1)(call - 1); with `upper`, at least in that triangle."""
+    over_ranges(_add_products, len(rows), out.size * planes.shape[2], planes, rows, columns, upper, out)
+
+
+@kernel
+def _count_opposites(planes: Array, pairs: Array, counts: Array) -> None:
+    for pair in range(len(pairs)):
+        first, second = planes[pairs[pair, 0]], planes[pairs[pair, 1]]
+        for word in range(planes.shape[2]):
+            counts[pair] += _count_bits(first[0, word] & second[0, word] & (first[1, word] ^ second[1, word]))
+
+
+def opposing_homozygotes(genotypes: Genotypes, pairs: Array) -> Array:
+    """For pairs of animals, the markers at which they share no allele."""
+    counts = np.zeros(len(pairs), np.int64)
+    if genotypes.has_calls:
+        _count_opposites(bit_planes(genotypes), pairs, counts)
+    else:
+        for calls in (np.rint(genotypes.dosages(block)) for block in genotypes.blocks()):
+            counts += (np.abs(calls[:, pairs[:, 0]] - calls[:, pairs[:, 1]]) == 2).sum(axis=0)
+    return counts

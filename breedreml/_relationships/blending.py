@@ -1,0 +1,45 @@
+"""Tuning G to the pedigree's base, and blending it with A22."""
+
+from dataclasses import dataclass
+
+from breedreml._runtime.arrays import Array
+
+
+@dataclass(frozen=True)
+class Averages:
+    diagonal: float
+    overall: float
+
+    @classmethod
+    def of(cls, matrix: Array) -> "Averages":
+        return cls(float(matrix.diagonal().mean()), float(matrix.mean()))
+
+
+@dataclass(frozen=True)
+class Blend:
+    """The matrix used is `constant + genomic * G + pedigree * A22`."""
+
+    constant: float = 0.0
+    genomic: float = 1.0
+    pedigree: float = 0.0
+
+    @classmethod
+    def choose(cls, g: Averages, a22: Averages, share: float, tune: bool, blend_first: bool) -> "Blend":
+        """Tuning is the a + bG whose mean diagonal and overall mean are those of A22."""
+        if not tune:
+            return cls(0.0, 1 - share, share)
+        if blend_first:
+            g = Averages((1 - share) * g.diagonal + share * a22.diagonal, (1 - share) * g.overall + share * a22.overall)
+        slope = (a22.diagonal - a22.overall) / (g.diagonal - g.overall)
+        constant = a22.overall - slope * g.overall
+        if blend_first:
+            return cls(constant, slope * (1 - share), slope * share)
+        return cls((1 - share) * constant, (1 - share) * slope, share)
+
+    def apply(self, g: Array, a22: Array) -> Array:
+        """The blend, in the storage of `g`. `a22` is overwritten too."""
+        g *= self.genomic
+        a22 *= self.pedigree
+        g += a22
+        g += self.constant
+        return g

@@ -1,0 +1,173 @@
+"""Relationships that are given as a matrix, dense or sparse, or as a sparse inverse."""
+
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sp
+
+from breedreml._estimation.relationship import Precision, Relationship, Span
+from breedreml._linalg import dense
+from breedreml._linalg.cholesky import SparseCholesky
+from breedreml._linalg.products import compact
+from breedreml._linalg.rank import spanning_rows
+from breedreml._linalg.supernodes import offsets
+from breedreml._linalg.triangular import substitute
+from breedreml._runtime.allocation import require_memory
+from breedreml._runtime.arrays import Array, Sparse
+
+# A level with less than this share of its variance to itself is a combination of the others. Matrices
+# that were stored as text or in single precision are no more exact than that.
+RANK_TOLERANCE = 1e-6
+# Rounding can give such a matrix an eigenvalue this far below zero, relative to its mean diagonal.
+NEGATIVE_TOLERANCE = 1e-4
+
+
+def regular_factor(matrix: Array) -> Array | None:
+    """The Cholesky factor, in a copy, unless the matrix is singular or indefinite."""
+    factor = matrix.copy()
+    regular = dense.factor(factor) and factor.diagonal().min() ** 2 > RANK_TOLERANCE * matrix.diagonal().mean()
+    return factor if regular else None
+
+
+def is_semidefinite(matrix: Array) -> bool:
+    shifted = matrix.copy()
+    np.fill_diagonal(shifted, matrix.diagonal() + NEGATIVE_TOLERANCE * abs(matrix.diagonal().mean()))
+    return dense.factor(shifted)
+
+
+def canonical_information(information: Array) -> tuple[Array, Array]:
+    """Directions that nearly diagonalize every level's information, and its size along each."""
+    directions = np.linalg.eigh(information.mean(axis=0))[1]
+    return directions, np.maximum(np.einsum("ic,lij,jc->cl", directions, information, directions), 0)
+
+
+class DenseRelationship(Relationship):
+    """A positive semidefinite matrix."""
+
+    def __init__(self, matrix: Array) -> None:
+        self.matrix = matrix
+        self.size = self.dense_size = len(matrix)
+
+    def diagonal(self) -> Array:
+        return self.matrix.diagonal().copy()
+
+    def multiply(self, x: Array) -> Array:
+        return dense.multiply(self.matrix, x)
+
+    def submatrix(self, rows: Array, columns: Array | None = None) -> Array:
+        if columns is None and np.array_equal(rows, np.arange(self.size)):
+            return self.matrix
+        return self.matrix[np.ix_(rows, rows if columns is None else columns)]
+
+    def _factor(self) -> tuple[Array, Span | None]:
+        require_memory(
+            24.0 * self.size**2,
+            f"The inverse of a relationship matrix of order {self.size:,}",
+            "use single-step with APY",
+        )
+        if (factor := regular_factor(self.matrix)) is not None:
+            return factor, None
+        core = spanning_rows(self.matrix, RANK_TOLERANCE)
+        dependent, factor = np.delete(np.arange(self.size), core), self.submatrix(core, core)
+        dense.factor(factor)
+        span = Span(core, dependent, dense.solve(factor, self.submatrix(core, dependent)).T)
+        return factor, span if len(dependent) else None
+
+    @cached_property
+    def _precision(self) -> Precision:
+        factor, span = self._factor()
+        size, determinant = len(factor), dense.log_determinant(factor)
+        return Precision(compact(sp.csr_array((size, size))), determinant, np.arange(size), dense.invert(factor), span)
+
+    def precision(self) -> Precision:
+        return self._precision
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        factor, span = self._factor()
+        values = dense.triangular_product(factor, rng.standard_normal((len(factor), count)), transposed=True)
+        return span.as_matrix() @ values if span else values
+
+    def approximate_errors(self, information: Array) -> Array:
+        """Exact for independent information D: K - K D^1/2 (I + D^1/2 K D^1/2)^-1 D^1/2 K."""
+        directions, sizes = canonical_information(information)
+        variances = np.tile(self.diagonal(), (len(sizes), 1))
+        for variance, scale in zip(variances, np.sqrt(sizes), strict=True):
+            system = self.matrix * scale
+            system *= scale[:, None]
+            system[np.diag_indices(self.size)] += 1
+            dense.factor(system)
+            for low in range(0, self.size, dense.TILE):
+                explained = dense.substitute(system, scale[:, None] * self.matrix[:, low : low + dense.TILE])
+                variance[low : low + dense.TILE] -= np.einsum("ij,ij->j", explained, explained)
+        return np.einsum("ic,cl,jc->lij", directions, variances, directions)
+
+
+class InverseRelationship(Relationship):
+    """A matrix known by its sparse, positive definite inverse."""
+
+    def __init__(self, inverse: Sparse, cholesky: SparseCholesky) -> None:
+        self.inverse, self.cholesky, self.size = compact(inverse), cholesky, cholesky.size
+
+    @classmethod
+    def of(cls, inverse: Sparse) -> "InverseRelationship | None":
+        """None if the inverse is not positive definite."""
+        cholesky = SparseCholesky.filled(inverse)
+        return cls(inverse, cholesky) if cholesky.factor() else None
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        factor = self.cholesky.values.copy()
+        self.cholesky.invert()
+        selected, self.cholesky.values = self.cholesky.values, factor
+        return selected[self.cholesky.diagonal[self.cholesky.first_equation]]
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    def multiply(self, x: Array) -> Array:
+        return self.cholesky.solve_unordered(x)
+
+    def precision(self) -> Precision:
+        return Precision(self.inverse, -self.cholesky.log_determinant())
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        values = rng.standard_normal((self.size, count))
+        substitute(self.cholesky.layout, self.cholesky.values, values, transposed=True)
+        return values[self.cholesky.first_equation]
+
+
+def _inverse_by_families(matrix: Sparse) -> Sparse | None:
+    """The inverse of a matrix that falls into small unrelated sets of levels; None if it does not, or is singular."""
+    from scipy.sparse.csgraph import connected_components
+
+    label = connected_components(matrix, directed=False)[1]
+    sizes = np.bincount(label)
+    if (sizes.astype(float) ** 2).sum() > 0.1 * matrix.shape[0] ** 2:
+        return None
+    require_memory(60.0 * (sizes.astype(float) ** 2).sum(), "The inverse of a relationship matrix", "use fewer animals")
+    by_label, start, parts = np.argsort(label, kind="stable"), offsets(sizes), []
+    for size in np.unique(sizes):
+        members = by_label[start[:-1][sizes == size, None] + np.arange(size)]
+        rows, columns = np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
+        blocks = matrix[rows, columns].reshape(-1, size, size)
+        if np.linalg.eigvalsh(blocks).min() < RANK_TOLERANCE * matrix.diagonal().mean():
+            return None
+        parts.append((rows, columns, np.linalg.inv(blocks).ravel()))
+    rows, columns, values = map(np.concatenate, zip(*parts, strict=True))
+    return sp.csr_array((values, (rows, columns)), shape=matrix.shape)
+
+
+def from_matrix(matrix: Array | Sparse, is_inverse: bool = False) -> Relationship | None:
+    """The cheapest form for a symmetric matrix or inverse; None if it is indefinite, or a singular inverse."""
+    size = matrix.shape[0]
+    if not isinstance(matrix, np.ndarray):
+        if is_inverse and matrix.nnz < 0.1 * size**2:
+            return InverseRelationship.of(matrix)
+        if not is_inverse and (inverse := _inverse_by_families(compact(matrix))) is not None:
+            return InverseRelationship.of(inverse)
+        require_memory(16.0 * size**2, f"A dense relationship matrix of order {size:,}", "use fewer animals")
+        matrix = matrix.toarray()
+    if not is_inverse:
+        return DenseRelationship(matrix) if is_semidefinite(matrix) else None
+    factor = matrix.copy()
+    return DenseRelationship(dense.invert(factor)) if dense.factor(factor) else None

@@ -1,0 +1,180 @@
+"""Single-step relationships (Legarra et al. 2009; Aguilar et al. 2010; Christensen and Lund 2010).
+
+    H^-1 = A^-1 + [0, 0; 0, tau G^-1 - omega A22^-1]        H = A + E (G - A22) E',   E = A_.2 A22^-1
+
+The second form holds for tau = omega = 1. For other values, G in it is (tau G^-1 + (1 - omega) A22^-1)^-1.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from breedreml._estimation.relationship import Precision, Relationship
+from breedreml._linalg import dense
+from breedreml._linalg.cholesky import SparseCholesky
+from breedreml._relationships.additive import Additive, SubsetInverse
+from breedreml._relationships.matrices import DenseRelationship, regular_factor
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.errors import InputError
+
+MATCHING_ROUNDS = 6
+
+
+@dataclass(frozen=True)
+class OperatorPrecision(Precision):
+    """A precision whose genomic block exists only as a function."""
+
+    operator: Callable[[Array], Array] = np.zeros_like
+    operator_diagonal: Array | None = None
+
+    def apply_block(self, x: Array) -> Array:
+        return self.operator(x)
+
+    def block_diagonal(self) -> Array:
+        assert self.operator_diagonal is not None
+        return self.operator_diagonal
+
+
+def _clipped(matrices: Array) -> Array:
+    values, vectors = np.linalg.eigh(matrices)
+    return (vectors * np.maximum(values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1)
+
+
+@dataclass
+class SingleStep(Relationship):
+    additive: Additive
+    genotyped: Array  # ascending
+    genomic: Relationship  # the block of H among the genotyped animals
+    subset_inverse: SubsetInverse
+    block: Array | None  # tau G^-1 - omega A22^-1, unless G is an operator
+    log_ratio: float  # log|H| - log|A|
+    tau: float = 1.0
+    omega: float = 1.0
+
+    def __post_init__(self) -> None:
+        self.size, self.approximation = self.additive.size, self.genomic.approximation
+        self.dense_size = 0 if self.block is None else len(self.genotyped)
+
+    @classmethod
+    def exact(cls, additive: Additive, genotyped: Array, g: Array, tau: float, omega: float) -> "SingleStep":
+        subset_inverse, block = SubsetInverse(additive, genotyped), regular_factor(g)
+        if block is None:
+            raise InputError(
+                "G is singular, so single-step cannot invert it. Give genotypes.blend a value above 0, such as 0.05."
+            )
+        determinant = dense.log_determinant(block)
+        dense.invert(block)
+        if (tau, omega) != (1, 1):
+            block *= tau
+            g[:] = block
+            subset_inverse.add_to(g, 1 - omega)
+            if not dense.factor(g):
+                raise InputError(
+                    f"With genotypes.tau {tau:g} and omega {omega:g}, H is not positive definite. Lower omega."
+                )
+            determinant = -dense.log_determinant(g)
+            dense.invert(g)
+        subset_inverse.add_to(block, -omega)
+        return cls(
+            additive,
+            genotyped,
+            DenseRelationship(g),
+            subset_inverse,
+            block,
+            determinant - subset_inverse.log_determinant,
+            tau,
+            omega,
+        )
+
+    def solve_genomic(self, x: Array) -> Array:
+        """G^-1 x, for the G before tau and omega."""
+        if self.block is None:
+            return self.genomic.precision().apply(x)
+        return (dense.multiply(self.block, x) + self.omega * self.subset_inverse.apply(x)) / self.tau
+
+    def precision(self) -> Precision:
+        pedigree = self.additive.precision()
+        if self.block is not None:
+            return Precision(pedigree.sparse, pedigree.log_determinant + self.log_ratio, self.genotyped, self.block)
+        # The diagonal serves only a preconditioner, so that of A^22 stands in for A22 inverse's.
+        diagonal = (
+            self.tau * self.genomic.precision().diagonal() - min(self.omega, 1) * self.subset_inverse.own.diagonal()
+        )
+        return OperatorPrecision(
+            pedigree.sparse,
+            np.nan,
+            self.genotyped,
+            operator=lambda x: self.tau * self.solve_genomic(x) - self.omega * self.subset_inverse.apply(x),
+            operator_diagonal=diagonal,
+        )
+
+    def _extend(self, values: Array) -> Array:
+        """E x: from the genotyped animals to all."""
+        placed = np.zeros((self.size, values.shape[1]))
+        placed[self.genotyped] = self.subset_inverse.apply(values)
+        return self.additive.multiply(placed)
+
+    def regression_on_genomic(self, x: Array) -> Array:
+        """H_.2 G^-1 x."""
+        return self._extend(x if (self.tau, self.omega) == (1, 1) else self.genomic.multiply(self.solve_genomic(x)))
+
+    def multiply(self, x: Array) -> Array:
+        by_pedigree = self.additive.multiply(x)
+        own = by_pedigree[self.genotyped]
+        return by_pedigree + self._extend(self.genomic.multiply(self.subset_inverse.apply(own)) - own)
+
+    def sample(self, rng: np.random.Generator, count: int) -> Array:
+        by_pedigree = self.additive.sample(rng, count)
+        return by_pedigree + self._extend(self.genomic.sample(rng, count) - by_pedigree[self.genotyped])
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        assert self.block is not None
+        cholesky = SparseCholesky.filled(self.additive.inverse, clique=self.genotyped)
+        cholesky.add_dense(cholesky.first_equation[self.genotyped], self.block)
+        cholesky.factor()
+        cholesky.invert()
+        return cholesky.values[cholesky.diagonal[cholesky.first_equation]]
+
+    def diagonal(self) -> Array:
+        return self._diagonal
+
+    def pruned(self, recorded: Array) -> tuple[Relationship, Array] | None:
+        kept = self.additive.informative(np.concatenate([recorded, self.genotyped]))
+        if kept is None:
+            return None
+        return replace(self, additive=self.additive.subset(kept), genotyped=np.searchsorted(kept, self.genotyped)), kept
+
+    def _matched(self, additive: Additive, animals: Array, base: Array, start: Array, errors: Array) -> Array:
+        """Information for the genotyped animals which, added to `base`, gives them these errors by pedigree."""
+        target, extra = np.linalg.inv(errors), start
+        for _ in range(MATCHING_ROUNDS):
+            information = base.copy()
+            information[animals] += extra
+            extra = _clipped(extra + 0.7 * (target - np.linalg.inv(additive.approximate_errors(information)[animals])))
+        return extra
+
+    def approximate_errors(self, information: Array) -> Array:
+        """After Liu et al. (2017): gather what the data say on the genotyped animals, apply G, and pass the
+        gain back.
+        """
+        genotyped, kept = self.genotyped, self.additive.pedigree.with_ancestors(self.genotyped)
+        by_pedigree = self.additive.approximate_errors(information)[genotyped]
+        nothing = np.zeros((len(kept), *information.shape[1:]))
+        own = self._matched(
+            self.additive.subset(kept), np.searchsorted(kept, genotyped), nothing, information[genotyped], by_pedigree
+        )
+        genomic = self.genomic.approximate_errors(own)
+        scale = (self.additive.approximate_diagonal()[genotyped] / self.genomic.diagonal())[:, None, None]
+        information = information.copy()
+        information[genotyped] += self._matched(self.additive, genotyped, information, 0 * own, scale * genomic)
+        errors = self.additive.approximate_errors(information)
+        errors[genotyped] = genomic
+        return errors
+
+    def approximate_diagonal(self) -> Array:
+        diagonal = self.additive.approximate_diagonal()
+        diagonal[self.genotyped] = self.genomic.diagonal()
+        return diagonal

@@ -1,0 +1,1 @@
+"""From a fitted numerical model to result tables, in the user's names and units."""

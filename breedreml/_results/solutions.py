@@ -1,0 +1,158 @@
+"""Fixed effects, random effects and breeding values, with their errors."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+import scipy.sparse as sp
+
+from breedreml._estimation.engines.base import Engine, Solution
+from breedreml._linalg.products import congruent
+from breedreml._model.analysis import Analysis
+from breedreml._model.random_design import RandomDesign
+from breedreml._results.estimates import Estimates
+from breedreml._runtime.arrays import Array
+
+EBV_SCHEMA = {
+    "id": pl.String,
+    "effect": pl.String,
+    "trait": pl.String,
+    "ebv": pl.Float64,
+    "pev": pl.Float64,
+    "reliability": pl.Float64,
+}
+EFFECT_SCHEMA = {"term": pl.String, "level": pl.String, "trait": pl.String, "estimate": pl.Float64, "se": pl.Float64}
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """One block's effects in the user's units."""
+
+    design: RandomDesign
+    values: Array  # levels x components, with the groups' part
+    deviations: Array  # without it
+    errors: Array | None  # levels x components x components, of the deviations
+    covariance: Array
+    diagonal: Array | None  # of the relationship
+    base: Array | None = None  # the mean values of the animals of a genetic base
+
+    def on_base(self, levels: Array) -> "Prediction":
+        return replace(self, base=self.values[levels].mean(axis=0))
+
+    def combine(self, weights: Array) -> tuple[Array, Array, Array]:
+        """Levels x combinations of EBV, PEV and reliability, for combinations x components."""
+        values = self.values @ weights.T
+        if self.errors is None or self.diagonal is None:
+            return values, values * np.nan, values * np.nan
+        variances = self.diagonal[:, None] * np.einsum("ci,ij,cj->c", weights, self.covariance, weights)
+        errors = np.clip(
+            self.errors.reshape(len(values), -1)
+            @ (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1).T,
+            0,
+            variances,
+        )
+        return values, errors, np.round(1 - errors / np.where(variances > 0, variances, np.nan), 13)
+
+    def table(self, weights: Array, labels: pl.DataFrame) -> pl.DataFrame:
+        """A row for each level and combination; `labels` has a row for each combination."""
+        ids, numbers = self.design.levels.ids, (part.ravel() for part in self.combine(weights))
+        columns: dict[str, Any] = labels[np.tile(np.arange(len(weights)), len(ids))].to_dict() | dict(
+            zip(("ebv", "pev", "reliability"), numbers, strict=True)
+        )
+        if self.base is not None:
+            columns["ebv_on_base"] = ((self.values - self.base) @ weights.T).ravel()
+        table = pl.DataFrame({"id": ids.gather(np.repeat(np.arange(len(ids)), len(weights))), **columns})
+        return table.drop_nulls("id") if ids.has_nulls() else table
+
+
+def group_part(analysis: Analysis, design: RandomDesign, fixed: Array) -> Array:
+    """Q g: levels x components x sides, for fixed effects in the user's units."""
+    part = np.zeros((design.levels.relationship.size, design.block.width, fixed.shape[2]))
+    if design.levels.groups:
+        columns = {each.effect: analysis.fixed.columns_of(each) for each in analysis.fixed.parts if each.effect}
+        for component, (effect, trait) in enumerate(design.components):
+            part[:, component] = design.levels.groups.fractions @ fixed[columns[effect.name], trait]
+    return part
+
+
+def fixed_effects(analysis: Analysis, solution: Solution) -> Array:
+    """Columns x traits, in the user's units."""
+    return analysis.fixed.back @ (analysis.fixed.least_squares + solution.fixed[:, :, 0] * analysis.scales)
+
+
+def predictions(estimates: Estimates, engine: Engine) -> list[Prediction]:
+    analysis, result = estimates.analysis, []
+    fixed, wanted = fixed_effects(analysis, engine.solution), analysis.parameters.estimation.reliabilities
+    for k, design in enumerate(analysis.random):
+        transform, relationship = analysis.transforms[k], design.levels.relationship
+        deviations = engine.solution.scores[k][:, :, 0] @ (estimates.matrices[k] @ transform.T)
+        errors = diagonal = None
+        if wanted:
+            errors = congruent(transform, engine.prediction_errors(k))
+            diagonal = relationship.diagonal() if engine.exact else relationship.approximate_diagonal()
+        values = deviations + group_part(analysis, design, fixed[:, :, None])[:, :, 0]
+        result.append(Prediction(design, values, deviations, errors, estimates.user_matrices[k], diagonal))
+    return result
+
+
+def component_table(analysis: Analysis, prediction: Prediction) -> pl.DataFrame:
+    rows = [(effect.name, analysis.traits[trait]) for effect, trait in prediction.design.components]
+    return prediction.table(np.eye(len(rows)), pl.DataFrame(rows, schema=["effect", "trait"], orient="row"))
+
+
+def effect_tables(analysis: Analysis, predicted: list[Prediction]) -> dict[str, pl.DataFrame]:
+    related, independent = [pl.DataFrame(schema=EBV_SCHEMA)], [pl.DataFrame(schema=EFFECT_SCHEMA)]
+    for prediction in predicted:
+        table = component_table(analysis, prediction)
+        if prediction.design.levels.kind == "identity":
+            independent.append(
+                table.select(term="effect", level="id", trait="trait", estimate="ebv", se=pl.col("pev").sqrt())
+            )
+        else:
+            related.append(table)
+    return {"ebv": pl.concat(related, how="diagonal"), "random_effects": pl.concat(independent)}
+
+
+def fixed_table(analysis: Analysis, engine: Engine) -> pl.DataFrame:
+    design, numbers = analysis.fixed, analysis.model.fixed_numbers()
+    variances, pairs = np.zeros(design.fitted.shape), (abs(design.back).T @ abs(design.back)).tocoo()
+    for trait in (
+        range(len(analysis.traits))
+        if analysis.parameters.estimation.reliabilities and analysis.model.fixed_rank
+        else ()
+    ):
+        kept = design.fitted[pairs.row, trait] & design.fitted[pairs.col, trait]
+        rows, columns = pairs.row[kept], pairs.col[kept]
+        covariance = sp.csr_array(
+            (engine.fixed_covariances(numbers[rows, trait], numbers[columns, trait]), (rows, columns)),
+            shape=pairs.shape,
+        )
+        variances[:, trait] = (design.back @ covariance).multiply(design.back).sum(axis=1)
+    errors = np.sqrt(np.where(variances > 0, variances, np.nan)) * analysis.scales
+    column, trait_of = np.nonzero(design.present)
+    values = {"estimate": fixed_effects(analysis, engine.solution)[design.present], "se": errors[design.present]}
+    status = pl.Series(["dependent", "estimated"]).gather(design.fitted[design.present].astype(int))
+    return design.labels()[column].with_columns(
+        trait=pl.Series(analysis.traits).gather(trait_of), **values, status=status
+    )
+
+
+def residuals(analysis: Analysis, engine: Engine) -> Array:
+    """Records x traits, standardized and zero where missing."""
+    model, solution = analysis.model, engine.solution
+    errors = model.response - model.fixed @ solution.fixed[:, :, 0]
+    for block, scores, covariance in zip(model.blocks, solution.scores, engine.covariances, strict=False):
+        errors -= block.spread((scores[:, :, 0] @ covariance)[:, :, None], model.traits)[:, :, 0]
+    return errors * model.observed
+
+
+def residual_table(analysis: Analysis, errors: Array) -> pl.DataFrame:
+    records, seen = analysis.records, analysis.model.observed
+    record, trait = np.nonzero(seen)
+    observed, residual = (
+        np.column_stack([records.numbers[name] for name in analysis.traits])[seen],
+        (errors * analysis.scales)[seen],
+    )
+    columns = {"line": records.lines[record], "trait": pl.Series(analysis.traits).gather(trait), "observed": observed}
+    return pl.DataFrame({**columns, "fitted": observed - residual, "residual": residual})

@@ -1,0 +1,204 @@
+"""From a built analysis to every result table, and the facts for the run record."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from breedreml._config.consistency import LIKELIHOOD_METHODS
+from breedreml._estimation.engines.base import Engine
+from breedreml._estimation.engines.iterative import IterativeEngine
+from breedreml._io.writers import finite
+from breedreml._model.analysis import Analysis
+from breedreml._results import description, exports, likelihood_tests, solutions
+from breedreml._results.contexts import contexts
+from breedreml._results.derived import derived_parameters, parameter_table
+from breedreml._results.estimates import Estimates
+from breedreml._results.fixed_tests import FixedTests
+from breedreml._results.marker_effects import marker_tables
+from breedreml._results.selection import Selection
+from breedreml._results.trajectories import trajectory_table
+from breedreml._runtime.log import log, phase
+from breedreml._workflow.fitting import Fitting
+
+ITERATION_SCHEMA = {
+    "round": pl.Int64,
+    **dict.fromkeys(["loglik", "em_weight", "update_criterion", "gradient_criterion"], pl.Float64),
+}
+
+
+@dataclass
+class Outcome:
+    tables: dict[str, pl.DataFrame]
+    record: dict[str, Any]
+    matrices: dict[str, Iterator[pl.DataFrame]] = field(default_factory=dict)  # by file name; made as they are written
+    texts: dict[str, pl.Series] = field(default_factory=dict)
+
+
+def _report_boundary(estimates: Estimates) -> None:
+    for covariance, matrix, status in zip(
+        estimates.space.covariances, estimates.matrices, estimates.statuses, strict=True
+    ):
+        zero = np.flatnonzero((status.diagonal() == "boundary") & (matrix.diagonal() == 0))
+        for row in zero.tolist():
+            log.warning(f"The maximum has {covariance.describe(row, row)} at zero, on the boundary.")
+        size = estimates.ranks()[covariance.name]
+        if (status == "boundary").any() and size["rank"] < len(covariance.live) - len(zero):
+            log.warning(
+                f"The covariance matrix of '{covariance.name}' is singular at the maximum: "
+                f"rank {size['rank']} of {size['order']}. Its standard errors take that rank as given."
+            )
+    for name in estimates.indefinite:
+        log.warning(
+            f"The estimate for '{name}' is negative, or not positive semidefinite. It is reported as it is, "
+            "and no EBVs are made from it."
+        )
+
+
+class Evaluation:
+    """Building this checks every request against the model, so that none fails after the long work."""
+
+    def __init__(self, analysis: Analysis) -> None:
+        self.analysis, self.parameters = analysis, analysis.parameters
+        self.contexts = contexts(analysis)
+        self.derived = derived_parameters(analysis, self.contexts)
+        self.profiled = likelihood_tests.to_profile(analysis, self.derived)
+        self.fixed_tests, self.selection = FixedTests(analysis), Selection(analysis, self.contexts)
+        self.matrices = exports.matrices_to_save(analysis)
+        exports.solution_order(analysis)
+        self.shift = analysis.loglik_shift(self.parameters.estimation.method != "ml")
+
+    def _variance_tables(self, estimates: Estimates, fitting: Fitting) -> dict[str, pl.DataFrame]:
+        derived, best, likelihood = (parameter_table(estimates, self.derived), estimates.maximum, fitting.likelihood)
+        tables = {
+            "variance_components": estimates.components(),
+            "genetic_parameters": derived.filter(pl.col("x").is_null()).drop("x"),
+            **estimates.tables,
+        }
+        tables["iterations"] = pl.concat(
+            [pl.DataFrame(schema=ITERATION_SCHEMA), tables.get("iterations", pl.DataFrame())], how="diagonal"
+        )
+        if derived["x"].count():
+            tables["trajectory"] = derived.drop_nulls("x")
+        if self.parameters.inference.likelihood_ratio or self.profiled:
+            if not (best and likelihood) or estimates.failure:
+                log.warning(
+                    "Likelihood-ratio tests and profiles need a converged fit of some free variance, so there are none."
+                )
+                return tables
+            with phase("Likelihood tests and profiles"):
+                if self.parameters.inference.likelihood_ratio and self.analysis.random:
+                    tables["likelihood_ratio_tests"] = likelihood_tests.term_tests(
+                        self.analysis, likelihood, best, self.shift
+                    )
+                tables |= likelihood_tests.profile_tables(estimates, likelihood, self.profiled, self.shift)
+        return tables
+
+    def _solution_tables(self, estimates: Estimates, engine: Engine, record: dict[str, Any]) -> dict[str, pl.DataFrame]:
+        analysis, selection = self.analysis, self.selection
+        tables: dict[str, Any] = self.fixed_tests.tables(estimates, engine) if self.fixed_tests.is_wanted else {}
+        predicted = selection.on_base(solutions.predictions(estimates, engine))
+        tables |= {
+            **solutions.effect_tables(analysis, predicted),
+            "fixed_effects": solutions.fixed_table(analysis, engine),
+        }
+        tables |= {
+            "trajectory_ebv": trajectory_table(analysis, predicted, self.contexts),
+            "genetic_trend": selection.trend_table(predicted),
+        }
+        tables["selection_index"] = selection.index_table(predicted) if selection.index else None
+        tables["animals"] = (
+            selection.animal_table(predicted, tables["selection_index"]) if self.parameters.save.animals else None
+        )
+        for name, table in marker_tables(estimates, engine, predicted):
+            tables[name] = pl.concat([tables[name], table]) if name in tables else table
+        errors = solutions.residuals(analysis, engine)
+        record["diagnostics"]["residuals"] = description.residual_diagnostics(analysis, errors)
+        tables["residuals"] = (
+            solutions.residual_table(analysis, errors) if self.parameters.inference.residuals else None
+        )
+        return {name: table for name, table in tables.items() if table is not None}
+
+    def _approximations(self, estimates: Estimates, engine: Engine | None) -> dict[str, str]:
+        """What is not exact, by result."""
+        found = {
+            f"relationship of {design.name}": design.levels.relationship.approximation
+            for design in self.analysis.random
+        }
+        if estimates.noise:
+            found["variances"] = f"Monte Carlo REML with {self.parameters.estimation.samples} samples"
+        if isinstance(engine, IterativeEngine):
+            found["solutions"] = (
+                f"conjugate gradients to a relative residual of {engine.errors[-1]:.1e}, "
+                f"in {len(engine.errors) - 1:,} iterations"
+            )
+            found["reliabilities"] = (
+                self.parameters.estimation.reliabilities and "passed through the pedigree, not taken from an inverse"
+            ) or None
+        return {result: how for result, how in found.items() if how}
+
+    def _likelihood_facts(self, estimates: Estimates, loglik: float) -> dict[str, Any]:
+        model, method = self.analysis.model, self.parameters.estimation.method
+        if not np.isfinite(loglik) or method not in (*LIKELIHOOD_METHODS, "blup"):
+            return {"loglik": None}
+        fitted, size = (
+            estimates.space.size + model.fixed_rank * (method == "ml"),
+            model.observations - model.fixed_rank * (method != "ml"),
+        )
+        deviance = -2 * (loglik + self.shift)
+        return {"loglik": loglik + self.shift} | (
+            {} if method == "blup" else {"aic": deviance + 2 * fitted, "bic": deviance + fitted * float(np.log(size))}
+        )
+
+    def run(self, fitting: Fitting) -> Outcome:
+        analysis, findings = self.analysis, self.analysis.inputs.findings
+        estimates = fitting.estimate()
+        _report_boundary(estimates)
+        tables, engine, loglik = self._variance_tables(estimates, fitting), None, np.nan
+        record: dict[str, Any] = {
+            "diagnostics": {}
+            if findings.agreement is None
+            else {"agreement": findings.agreement.select(pl.all().round(3)).to_dict(as_series=False)}
+        }
+        if estimates.indefinite:
+            tables |= solutions.effect_tables(analysis, []) | {
+                "fixed_effects": pl.DataFrame(schema=solutions.EFFECT_SCHEMA)
+            }
+        else:
+            with phase("Solutions and reliabilities"):
+                engine, loglik = fitting.solve(estimates)
+                tables |= self._solution_tables(estimates, engine, record)
+        if isinstance(engine, IterativeEngine):
+            tables["solver_iterations"] = pl.DataFrame(
+                {"iteration": range(len(engine.errors)), "relative_residual": engine.errors}
+            )
+        if analysis.inputs.genotypes or len(findings.table()):
+            tables["genotype_qc"] = findings.table()
+        tables, failure = (
+            {name: finite(table) for name, table in tables.items()},
+            estimates.failure or (engine.failure if engine else None),
+        )
+        for result, how in (approximations := self._approximations(estimates, engine)).items():
+            log.info(f"Approximate {result}: {how}")
+        facts = {
+            "converged": failure is None,
+            "iterations": len(tables["iterations"]) or len(tables.get("solver_iterations", [0])) - 1,
+            **self._likelihood_facts(estimates, loglik),
+            "observations": analysis.model.observations,
+            "failure": failure,
+            "method": self.parameters.estimation.method,
+            **fitting.summary,
+            "approximations": approximations,
+            "equations": analysis.model.equations,
+            "fixed_rank": analysis.model.fixed_rank,
+            "free_parameters": estimates.space.size,
+            "model": description.model_in_words(analysis),
+            "data": description.data_summary(analysis),
+            "variance_components": tables["variance_components"].to_dicts(),
+            "ranks": estimates.ranks(),
+            "comparability": description.comparability(analysis),
+        }
+        texts = exports.blupf90_solutions(analysis, tables) if self.parameters.save.blupf90_solutions and engine else {}
+        return Outcome(tables, facts | record, self.matrices, texts)

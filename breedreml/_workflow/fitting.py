@@ -1,0 +1,245 @@
+"""Estimate the (co)variances by the method asked for, on the engine that suits it."""
+
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from breedreml._config.consistency import LIKELIHOOD_METHODS
+from breedreml._estimation import maximize as loop
+from breedreml._estimation.boundary import face
+from breedreml._estimation.engines.base import Engine
+from breedreml._estimation.engines.choice import Plan, Request, choose, iterative_plan
+from breedreml._estimation.engines.iterative import Controls, IterativeEngine
+from breedreml._estimation.likelihood import Likelihood
+from breedreml._estimation.w_transformation import expected_information, require_room
+from breedreml._io.checkpoint import Checkpoint, Saved
+from breedreml._model.analysis import Analysis
+from breedreml._results.estimates import Estimates
+from breedreml._runtime.errors import InputError
+from breedreml._runtime.log import log, phase
+from breedreml._runtime.ranks import ALONE, NotNeeded, Ranks
+from breedreml._workflow.moments import moment_estimates
+from breedreml._workflow.warm_start import earlier_effects
+
+TYPICAL_ROUNDS = {"ai": 6, "fisher": 6, "newton": 6, "em": 500, "derivative-free": 300}
+CHECKPOINT_SECONDS = 60
+
+
+def _exact_need(analysis: Analysis) -> str | None:
+    estimation, inference = analysis.parameters.estimation, analysis.parameters.inference
+    if estimation.method == "ml":
+        return "Method ml"
+    if estimation.method == "reml" and (estimation.algorithm != "ai" or estimation.information != "average"):
+        return "Any algorithm or information but the average"
+    asked = [key for key in ("wald", "means", "contrasts", "likelihood_ratio", "profile") if getattr(inference, key)]
+    return f"inference.{asked[0]}" if asked else None
+
+
+def request_for(analysis: Analysis, estimating: bool, ranks: Ranks = ALONE) -> Request:
+    spec = analysis.parameters.estimation
+    limit = spec.max_iterations if spec.method == "blup" and spec.max_iterations else spec.max_solver_iterations
+    return Request(
+        spec.solver,
+        spec.engine,
+        spec.backend,
+        rounds=TYPICAL_ROUNDS[spec.algorithm] if estimating else 1,
+        parameters=analysis.space.size * estimating,
+        controls=Controls(spec.solver_tolerance, limit, spec.samples, spec.seed),
+        needs_exact=_exact_need(analysis),
+        ranks=ranks,
+    )
+
+
+def plan_for(analysis: Analysis, ranks: Ranks = ALONE) -> Plan:
+    """The engine for the main work. Rounds take the model without its uninformative levels."""
+    spec = analysis.parameters.estimation
+    estimating = spec.method in LIKELIHOOD_METHODS and analysis.space.size > 0
+    if estimating and (spec.algorithm in ("fisher", "newton") or spec.information != "average"):
+        require_room(analysis.model, analysis.space.size, "The expected or observed information")
+    if spec.backend == "cholmod":
+        from breedreml._linalg.cholmod import load_cholmod
+
+        load_cholmod()
+    model, request = (
+        analysis.model.pruned() if estimating else analysis.model,
+        request_for(analysis, estimating, ranks),
+    )
+    request = replace(request, restricted=spec.method != "ml")
+    if ranks.rank > 0:
+        if ranks.gather(None)[0] != "iterative":
+            raise NotNeeded
+        return iterative_plan(model, request)
+    plan, reason = choose(model, request)
+    ranks.gather(plan.name)
+    log.info(f"Engine: {plan}, because {reason}")
+    if model is not analysis.model:
+        log.info(
+            f"  the rounds leave out {analysis.model.equations - model.equations:,} equations of animals that "
+            "carry no information"
+        )
+    if ranks.size > 1 and plan.name != "iterative":
+        log.warning(
+            f"The {plan.name} engine is not distributed, so the first of the {ranks.size} ranks works alone. "
+            "'solver: iterative' uses them all."
+        )
+    return plan
+
+
+@dataclass
+class Fitting:
+    """One estimation, with its checkpoints."""
+
+    analysis: Analysis
+    ranks: Ranks = ALONE
+    checkpoint: Checkpoint | None = None
+    saved: Saved | None = None
+    summary: dict[str, Any] = field(default_factory=dict)  # of the main engine, for the run record
+    likelihood: Likelihood | None = None
+    engine: Engine | None = None
+    _search: loop.Search | None = None
+    _last_saved: float = 0.0
+
+    def _save(self) -> None:
+        if self.checkpoint:
+            # During rounds the effects are those of the pruned model, which a resumed run builds again.
+            effects = (
+                self.engine.effects() if isinstance(self.engine, IterativeEngine) and self.engine.matrices else None
+            )
+            self.checkpoint.save(self._search, effects)
+        self._last_saved = time.monotonic()
+
+    @contextmanager
+    def _saving_if_stopped(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as stop:
+            if not isinstance(stop, Exception) and isinstance(self.engine, IterativeEngine):
+                self._save()
+            raise
+
+    def _start_engine(self, plan: Plan) -> Engine:
+        self.engine = engine = plan.build()
+        spec, is_first = self.analysis.parameters.estimation, not self.summary
+        self.summary = self.summary or {"engine": plan.name, "flops_per_round": plan.flops_per_round}
+        if not isinstance(engine, IterativeEngine):
+            for key in (
+                {"warm_start", "solver_tolerance", "max_solver_iterations", "samples"} & spec.model_fields_set
+                if is_first
+                else ()
+            ):
+                log.warning(f"estimation.{key} has no effect, because the solver is direct.")
+            return engine
+        self._last_saved = time.monotonic()
+        engine.after_iteration = lambda: (
+            self._save() if time.monotonic() - self._last_saved > CHECKPOINT_SECONDS else None
+        )
+        sizes = [block.relationship.size for block in engine.whole.blocks]
+        if self.saved and sizes and [len(effects) for effects in self.saved.effects()] == sizes:
+            engine.start_from(self.saved.effects())
+        elif spec.warm_start and engine.whole is self.analysis.model:
+            engine.start_from(earlier_effects(self.analysis, spec.warm_start))
+        return engine
+
+    def _after_round(self, finished: loop.Round, search: loop.Search) -> None:
+        number = len(search.rounds) + (not search.rounds or search.rounds[-1] is not finished)
+        self._search = replace(search)
+        self._save()
+        loglik = finished.loglik + self.analysis.loglik_shift(self.analysis.parameters.estimation.method == "reml")
+        shown = f"{loglik:16.6f}" if np.isfinite(loglik) else f"{'-':>16}"
+        line = (
+            f"{number:7d} {shown} {finished.em_weight:10.3f} {finished.update_norm:10.1e} "
+            f"{finished.gradient_norm:10.1e}"
+        )
+        if number <= 200 or number % 100 == 0:
+            log.info(line)
+
+    def _maximize(self, engine: Engine) -> Estimates:
+        analysis, spec = self.analysis, self.analysis.parameters.estimation
+        tolerance = spec.tolerance or (
+            loop.DERIVATIVE_FREE_TOLERANCE if spec.algorithm == "derivative-free" else loop.TOLERANCE
+        )
+        noise = 0.0 if engine.exact else spec.samples**-0.5
+        settings = loop.Settings(
+            spec.algorithm, spec.max_iterations or (10_000 if spec.algorithm == "em" else 200), tolerance, noise
+        )
+        search = loop.Search(analysis.space, analysis.space.start)
+        search = self._search = self.saved.search(search) if self.saved else search
+        if search.rounds:
+            log.info(f"Resuming after round {len(search.rounds)}")
+        if noise:
+            log.warning(
+                f"The variances are approximate: Monte Carlo REML with {spec.samples} samples adds an error of about "
+                f"{noise:.2f} standard errors."
+            )
+        log.info(f"{'round':>7} {'log-likelihood':>16} {'EM weight':>10} {'update':>10} {'gradient':>10}")
+        self.likelihood = Likelihood(engine, search.space)
+        best = loop.maximize(self.likelihood, replace(search), settings, self._after_round)
+        covariance = best.face.covariance
+        if spec.information != "average":
+            expected = expected_information(engine, best.space)
+            information = expected if spec.information == "expected" else 2 * best.derivatives.information - expected
+            covariance = face(best.space, best.vector, best.derivatives.gradient, information).covariance
+        estimates = Estimates.at_maximum(analysis, best, covariance, noise)
+        return replace(
+            estimates, failure=estimates.failure or engine.failure, tables={"iterations": _history(analysis, best)}
+        )
+
+    def estimate(self) -> Estimates:
+        analysis, method = self.analysis, self.analysis.parameters.estimation.method
+        if method not in (*LIKELIHOOD_METHODS, "blup"):
+            if self.ranks.rank > 0:
+                raise NotNeeded
+            with phase("Estimation"):
+                return moment_estimates(analysis, method)
+        with phase("Analysis of the equations"):
+            engine = self._start_engine(plan_for(analysis, self.ranks))
+        if not analysis.space.size:
+            return Estimates.unconstrained(analysis, analysis.space.start)
+        with phase("Estimation"), self._saving_if_stopped():
+            return self._maximize(engine)
+
+    def solve(self, estimates: Estimates) -> tuple[Engine, float]:
+        """An engine at the estimates, on the whole model, and the standardized log-likelihood there."""
+        model, best, engine = self.analysis.model, estimates.maximum, self.engine
+        matrices = best.space.matrices(best.vector) if best else estimates.matrices
+        if engine is None or (engine.whole if isinstance(engine, IterativeEngine) else engine.model) is not model:
+            request = request_for(self.analysis, False, ALONE if engine is None or engine.exact else self.ranks)
+            request = replace(request, solver="iterative") if engine and not engine.exact else request
+            self.engine = self.likelihood = engine = None  # frees the rounds' memory first
+            engine = self._start_engine(choose(model, request)[0])
+        elif best and all(map(np.array_equal, engine.matrices, matrices)):
+            return engine, best.loglik
+        with self._saving_if_stopped():
+            loglik = engine.evaluate(matrices)
+        if loglik == -np.inf:
+            raise InputError(
+                "The equations are singular at these variances. Check them, and for near copies among the covariates."
+            )
+        if engine.failure:
+            self._save()
+        return engine, best.loglik if best else loglik
+
+
+def _history(analysis: Analysis, best: loop.Maximum) -> pl.DataFrame:
+    shift, space = analysis.loglik_shift(analysis.parameters.estimation.method == "reml"), best.space
+    rows = [
+        (number, each.loglik + shift, each.em_weight, each.update_norm, each.gradient_norm)
+        for number, each in enumerate(best.rounds, start=1)
+    ]
+    table = pl.DataFrame(
+        rows, schema=["round", "loglik", "em_weight", "update_criterion", "gradient_criterion"], orient="row"
+    )
+    values = np.array([space.vector(analysis.in_user_units(space.matrices(each.vector))) for each in best.rounds])
+    names = [
+        dict.fromkeys(":".join(analysis.given[k].rows[index]) for index in (column, row))
+        for k, row, column in space.parameters
+    ]
+    return table.with_columns(
+        pl.Series(f"{'var' if len(name) == 1 else 'cov'}({'; '.join(name)})", column)
+        for name, column in zip(names, values.T, strict=True)
+    )

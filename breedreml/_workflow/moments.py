@@ -1,0 +1,91 @@
+"""The estimators that need no likelihood: MINQUE, Henderson's methods, analyses of means, symmetric sums."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+
+import numpy as np
+import polars as pl
+
+from breedreml._estimation import cell_means, henderson
+from breedreml._estimation.maximize import TOLERANCE
+from breedreml._estimation.minque import minque
+from breedreml._estimation.quadratic_forms import MomentFit
+from breedreml._estimation.w_transformation import require_room
+from breedreml._model.analysis import Analysis
+from breedreml._results.estimates import Estimates
+from breedreml._runtime.errors import InputError
+from breedreml._runtime.log import log
+
+MINQUE_METHODS = ("minque", "mivque0", "iterated-minque")
+
+
+def _minque(analysis: Analysis, method: str) -> Estimates:
+    space, spec, blocks = analysis.space, analysis.parameters.estimation, len(analysis.random)
+    priors = space.matrices(space.start)
+    if method == "mivque0":
+        priors = [np.eye(len(matrix)) * (k >= blocks) for k, matrix in enumerate(priors)]
+    elif method == "minque" and any(np.isnan(given.values).any() for given in analysis.given):
+        log.info("  MINQUE priors that were not given are the automatic starting values")
+    rounds = (spec.max_iterations or 200) if method == "iterated-minque" else 1
+    fit = minque(analysis.model, space, priors, rounds, spec.tolerance or TOLERANCE)
+    if fit.covariance is None:
+        log.info("  MINQUE has standard errors only where each term has one variance; iterated-minque has them always")
+    history = pl.DataFrame({"round": range(1, len(fit.changes) + 1), "update_criterion": fit.changes})
+    return replace(
+        Estimates.unconstrained(analysis, fit.estimates, fit.covariance),
+        failure=fit.failure,
+        tables={"iterations": history},
+    )
+
+
+def _sums_of_squares(analysis: Analysis, method: str, names: list[str]) -> MomentFit:
+    model, design = analysis.model, analysis.fixed
+    if method.endswith("means"):
+        terms = [part for part in design.parts if part.term or part.effect]
+        if (
+            any(part.is_covariate or part.design.nnz != model.records for part in terms)
+            or not analysis.parameters.model.intercept
+        ):
+            raise InputError("it takes an intercept and factors, and no covariates")
+        raw = model.response[:, 0] + design.matrix[:, 1:] @ design.least_squares[1:, 0] / analysis.scales[0]
+        factors = {part.name: part.design.indices.astype(np.int64) for part in terms}
+        return cell_means.analysis_of_means(model, raw, names, factors, weighted=method == "weighted-means")
+    methods = {"henderson1": henderson.method_1, "henderson2": henderson.method_2, "henderson3": henderson.method_3}
+    return methods.get(method, cell_means.symmetric_sums)(model, model.response[:, 0], names)
+
+
+@contextmanager
+def _explaining(method: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"The method {method} does not apply here: {str(error).rstrip('.')}.") from None
+
+
+def require_applicable(analysis: Analysis, method: str) -> None:
+    """The obstacles that show without any computation."""
+    with _explaining(method):
+        if any((given.held & ~given.absent).any() for given in analysis.given):
+            raise InputError("it cannot hold a variance at a given value")
+        if method not in MINQUE_METHODS and (
+            any(len(given.rows) > 1 for given in analysis.given) or len(analysis.model.class_sizes) > 1
+        ):
+            raise InputError(
+                "it takes one trait, and one variance for each term and for the residual; minque takes any model"
+            )
+        require_room(analysis.model, analysis.space.size * 3, "it")
+
+
+def moment_estimates(analysis: Analysis, method: str) -> Estimates:
+    from breedreml._results.anova import anova_tables
+
+    names = [design.name for design in analysis.random]
+    require_applicable(analysis, method)
+    with _explaining(method):
+        if method in MINQUE_METHODS:
+            return _minque(analysis, method)
+        fit = _sums_of_squares(analysis, method, names)
+    units = np.array([transform.item() ** 2 for transform in analysis.transforms])
+    tables = anova_tables(fit, [*names, "residual"], float(units[-1]), units, analysis.parameters.inference.level)
+    return replace(Estimates.unconstrained(analysis, fit.estimates, fit.covariance), tables=tables)

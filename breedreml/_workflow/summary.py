@@ -1,0 +1,108 @@
+"""Tables in plain text, and the closing summary of a run."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import polars as pl
+
+MAX_ROWS = 40
+
+
+def cell(value: Any, digits: int = 5) -> str:
+    if value is None or value != value:
+        return ""
+    return (
+        f"{value:.{digits}g}"
+        if isinstance(value, float)
+        else f"{value:,}"
+        if type(value) is int and value > 9999
+        else str(value)
+    )
+
+
+def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]], limit: int = MAX_ROWS) -> str:
+    """Numbers are aligned right, and text left."""
+    cells = [list(header), *([cell(value) for value in row] for row in rows[:limit])]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    numeric = [any(isinstance(row[index], int | float) for row in rows) for index in range(len(header))]
+    lines = [
+        "  "
+        + "  ".join(
+            text.rjust(width) if right else text.ljust(width)
+            for text, width, right in zip(row, widths, numeric, strict=True)
+        ).rstrip()
+        for row in cells
+    ]
+    return "\n".join(lines + [f"  ... and {len(rows) - limit:,} more rows"] * (len(rows) > limit))
+
+
+def frame_table(frame: pl.DataFrame, limit: int = MAX_ROWS) -> str:
+    """Without the columns that are empty."""
+    frame = frame.select(name for name in frame.columns if frame[name].count() and not name.startswith("^"))
+    return text_table(frame.columns, frame.rows(), limit)
+
+
+def pair(first: str, second: str) -> pl.Expr:
+    return pl.when(pl.col(first) == pl.col(second)).then(first).otherwise(pl.concat_str(first, second, separator=", "))
+
+
+def closing_summary(tables: dict[str, pl.DataFrame], record: dict[str, Any], warnings: list[str]) -> str:
+    rounds, loglik = (
+        record["iterations"],
+        f"; log-likelihood {record['loglik']:.4f}" if record["loglik"] is not None else "",
+    )
+    verdict = (
+        f"Converged in {rounds:,} {'rounds' if len(tables['iterations']) else 'iterations'}"
+        if rounds > 1
+        else "Finished"
+    )
+    parts = [
+        f"{verdict} ({record['method']}){loglik}"
+        if record["converged"]
+        else f"NOT CONVERGED{loglik}. The results are those of the last round."
+    ]
+    status = pl.coalesce("flag", pl.col("status").replace("free", None))
+    components = tables["variance_components"].select(
+        effect=pair("effect1", "effect2"),
+        trait=pair("trait1", "trait2"),
+        estimate="estimate",
+        se="se",
+        mc_error="mc_error",
+        status=status,
+    )
+    parts.append("Variance components\n" + frame_table(components))
+    derived = (
+        tables["genetic_parameters"]
+        .filter(pl.col("name") != "variance")
+        .sort(pl.col("name") == "correlation", maintain_order=True)
+    )
+    if len(derived):
+        definition = pl.when(pl.col("name") != "correlation").then("definition")
+        shown = derived.select(
+            "name",
+            "effect",
+            pair("trait1", "trait2").alias("trait"),
+            "at",
+            pl.col("estimate", "se").round(4),
+            definition=definition,
+        )
+        parts.append("Genetic parameters\n" + frame_table(shown))
+    for name in ("anova", "anova_intervals", "wald_tests", "contrasts", "likelihood_ratio_tests", "profile_intervals"):
+        if name in tables:
+            parts.append(
+                name.replace("_", " ").capitalize()
+                + "\n"
+                + frame_table(tables[name].drop("estimable", "used", strict=False))
+            )
+    if len(ebv := tables["ebv"]):
+        spread = ebv.group_by("effect", "trait", maintain_order=True).agg(
+            levels=pl.len(),
+            sd=pl.std("ebv"),
+            lowest=pl.min("ebv"),
+            highest=pl.max("ebv"),
+            mean_reliability=pl.mean("reliability").round(3),
+        )
+        parts.append("Breeding values\n" + frame_table(spread, 12))
+    if warnings:
+        parts.append("Warnings\n" + "\n".join(f"  - {warning}" for warning in warnings[:MAX_ROWS]))
+    return "\n" + "\n\n".join(parts) + "\n"
