@@ -9,9 +9,9 @@ from breedreml._blupf90.keywords import Entry, Section
 
 # These steer BLUPF90's computation or printing, and leave the converged answer as it is.
 WITHOUT_EFFECT = (
-    "conv_crit", "solv_method", "blksize", "r_factor", "use_yams", "sol", "store_accuracy", "store_pev_pec", "origID", "msg",
-    "alpha_size", "max_string_readline", "max_field_readline", "num_threads_pcg", "thrWarnCorAG", "thrStopCorAG", "thrCorAG",
-    "high_threshold_diagonal_g", "low_threshold_diagonal_g",
+    "conv_crit", "solv_method", "blksize", "r_factor", "use_yams", "sol", "store_accuracy", "store_pev_pec", "origID",
+    "msg", "alpha_size", "max_string_readline", "max_field_readline", "num_threads_pcg", "thrWarnCorAG",
+    "thrStopCorAG", "thrCorAG", "high_threshold_diagonal_g", "low_threshold_diagonal_g",
 )  # fmt: skip
 THRESHOLDS = {
     "minfreq": ("min_maf", 0.05),

@@ -1,6 +1,7 @@
 """What every command shares: its options, the console, stop signals, and the exit status."""
 
 import contextlib
+import gc
 import os
 import signal
 import sys
@@ -44,12 +45,15 @@ def limit_table_threads(threads: int | None) -> None:
 
 
 def job_from(params: Path, assignments: tuple[str, ...], threads: int | None, **options: Any) -> Any:
+    gc.disable()  # imports make many objects and no garbage, and collecting among them takes a tenth of a small run
     from breedreml._config.loading import load, parse_overrides
 
     loaded = load(params, parse_overrides(assignments))  # before the heavy imports, so that a typo is reported at once
     limit_table_threads(threads)
     from breedreml._workflow.run import Job
 
+    gc.freeze()
+    gc.enable()
     return Job(*loaded, threads=threads, **options)
 
 

@@ -60,14 +60,15 @@ class _Builder:
 
     def mapping(self, location: Location) -> dict[str, Any]:
         result: dict[str, Any] = {}
+        key: Any
         for key in self.until(yaml.MappingEndEvent):
-            if not isinstance(key, yaml.ScalarEvent):
+            if type(key) is not yaml.ScalarEvent:
                 raise self.fail(key, "a key must be a plain name.")
             if key.value in result:
                 raise self.fail(
                     key, f"the key '{key.value}' is repeated; it is also on line {self.lines[(*location, key.value)]}."
                 )
-            self.lines[(*location, key.value)] = key.start_mark.line + 1
+            self.lines[(*location, key.value)] = getattr(key.start_mark, "line", 0) + 1
             result[key.value] = self.build(next(self.events), (*location, key.value))
         return {**result.pop("<<"), **result} if isinstance(result.get("<<"), dict) else result
 

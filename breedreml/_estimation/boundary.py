@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy.linalg
 
-from breedreml._estimation.covariances import Covariance, ParameterSpace, pair_products
+from breedreml._estimation.covariances import Covariance, ParameterSpace, null_space_changes, pair_products
 from breedreml._runtime.arrays import Array
 
 
@@ -47,8 +47,7 @@ def _tangent(covariance: Covariance, matrix: Array, places: tuple[Array, ...], g
     rows, columns = places
     if not null.size or not len(rows):
         return np.eye(len(rows)), np.zeros((len(rows), len(rows)))
-    outer = null[rows, :, None] * null[columns, None, :] * np.where(rows == columns, 0.5, 1)[:, None, None]
-    normals = (outer + outer.transpose(0, 2, 1)).reshape(len(rows), -1)
+    normals = null_space_changes(null, rows, columns)
     multiplier = np.linalg.lstsq(normals, -gradient, rcond=1e-8)[0].reshape(null.shape[1], -1)
     strengths, directions = np.linalg.eigh(multiplier)
     pressure = null @ (directions * np.maximum(strengths, 0)) @ directions.T @ null.T

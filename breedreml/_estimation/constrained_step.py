@@ -5,13 +5,17 @@ method on the small matrices alone. One solve decides which eigenvalues go to ze
 and how the null space turns, so a singular maximum is reached as quickly as any other.
 """
 
-import numpy as np
+from collections.abc import Callable
 
-from breedreml._estimation.covariances import ParameterSpace, pair_products
+import numpy as np
+import scipy.linalg
+
+from breedreml._estimation.covariances import ParameterSpace, null_space_changes, pair_products
 from breedreml._runtime.arrays import Array
 
 MAX_STEPS = 100
-FINAL_GAP = 1e-14
+# Closer to the boundary than this, the interior-point equations lose their digits.
+FINAL_GAP = 1e-10
 
 
 def _longest_step(matrix: Array, change: Array) -> float:
@@ -28,9 +32,13 @@ class _Cone:
         self.space, self.k, self.part = space, k, space.slices[k]
         self.live = np.ix_(covariance.live, covariance.live)
         self.rows, self.columns = (np.searchsorted(covariance.live, index) for index in space.elements[k])
-        self.slack = space.matrices(vector)[k][self.live] - covariance.floor * np.eye(len(covariance.live))
+        self.floor = covariance.floor * np.eye(len(covariance.live))
+        self.slack = self.slack_at(vector)
         self.inverse = np.linalg.inv(self.slack)
         self.multiplier = self.inverse.copy()
+
+    def slack_at(self, vector: Array) -> Array:
+        return self.space.matrices(vector)[self.k][self.live] - self.floor
 
     def contract(self, matrix: Array) -> Array:
         return matrix[self.rows, self.columns] * np.where(self.rows == self.columns, 1, 2)
@@ -41,6 +49,25 @@ class _Cone:
         return change, target * self.inverse - self.multiplier - (mixed + mixed.T) / 2
 
 
+def _polish(space: ParameterSpace, cones: list[_Cone], point: Array, slope: Callable[[Array], Array], information: Array) -> Array:
+    """Newton's method with the small eigenvalues held exactly on their floors."""
+    pinned = [int((np.linalg.eigvalsh(cone.slack - cone.multiplier) < 0).sum()) for cone in cones]
+    for _ in range(3):
+        system, back, bases = information.copy(), np.zeros(space.size), []
+        for cone, count in zip(cones, pinned, strict=True):
+            values, vectors = np.linalg.eigh(cone.slack_at(point))
+            rest_inverse = (vectors[:, count:] / np.maximum(values[count:], 1e-12)) @ vectors[:, count:].T
+            pressure = vectors[:, :count] @ (vectors[:, :count].T @ cone.multiplier @ vectors[:, :count]) @ vectors[:, :count].T
+            system[cone.part, cone.part] += 2 * pair_products(pressure, rest_inverse, cone.rows, cone.columns)
+            left, sizes, right = np.linalg.svd(null_space_changes(vectors[:, :count], cone.rows, cone.columns))
+            rank = int((sizes > 1e-6).sum())
+            back[cone.part] = -left[:, :rank] @ (right[:rank] @ np.diag(values[:count]).ravel() / sizes[:rank])
+            bases.append(left[:, rank:])
+        basis = scipy.linalg.block_diag(*bases)
+        point = point + back + basis @ np.linalg.solve(basis.T @ system @ basis, basis.T @ (slope(point) - system @ back))
+    return point
+
+
 def constrained_step(space: ParameterSpace, vector: Array, gradient: Array, information: Array) -> Array:
     size = max(np.abs(gradient).max(), np.median(information.diagonal()), 1e-8)
     gradient, information = gradient / size, information / size
@@ -49,7 +76,7 @@ def constrained_step(space: ParameterSpace, vector: Array, gradient: Array, info
     rows, shrink = sum(len(cone.slack) for cone in cones), 0.3
     for _ in range(MAX_STEPS):
         gap = sum(np.vdot(cone.slack, cone.multiplier) for cone in cones) / rows
-        target = max(shrink * gap, FINAL_GAP / 2)
+        target = shrink * gap
         system, side = information.copy(), gradient - information @ (point - vector)
         try:
             for cone in cones:
@@ -64,7 +91,9 @@ def constrained_step(space: ParameterSpace, vector: Array, gradient: Array, info
         point = point + length * step
         for cone, change, dual_change in moves:
             cone.slack, cone.multiplier = cone.slack + length * change, cone.multiplier + length * dual_change
-        if gap < FINAL_GAP and np.abs(step).max() < 1e-10:
+        if gap < FINAL_GAP:
             break
         shrink = 0.03 if length > 0.9 else 0.2 if length > 0.5 else 0.6
-    return point - vector
+    polished = _polish(space, cones, point, lambda at: gradient - information @ (at - vector), information)
+    is_sound = np.abs(polished - point).max() < 1e-2 and space.margin(polished) > -1e-11
+    return (polished if is_sound else point) - vector

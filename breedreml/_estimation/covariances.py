@@ -74,6 +74,12 @@ def pair_products(left: Array, right: Array, rows: Array, columns: Array) -> Arr
     return total * np.outer(share, share)
 
 
+def null_space_changes(null: Array, rows: Array, columns: Array) -> Array:
+    """A row for each element a: N'E_a N flattened, which is how it moves the eigenvalues of the vectors N."""
+    outer = null[rows, :, None] * null[columns, None, :] * np.where(rows == columns, 0.5, 1)[:, None, None]
+    return (outer + outer.transpose(0, 2, 1)).reshape(len(rows), null.shape[1] ** 2)
+
+
 class ParameterSpace:
     """Maps between the matrices and the vector of their distinct free elements."""
 

@@ -45,7 +45,7 @@ def _expected_information(likelihood: Likelihood) -> Array:
     engine, rng = likelihood.engine, np.random.default_rng(0)
     draws = 2 * max(len(covariance.free) for covariance in likelihood.space.covariances)
     shape = (*engine.model.response.shape, 1)
-    total = sum(likelihood.average_information(engine.solve(rng.standard_normal(shape)))[0] for _ in range(draws))
+    total = sum(likelihood.average_information(engine.solve(rng.standard_normal(shape))) for _ in range(draws))
     return np.asarray(total) / draws
 
 

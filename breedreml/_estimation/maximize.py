@@ -9,7 +9,7 @@ from breedreml._estimation import derivative_free, updates
 from breedreml._estimation.boundary import Face, face
 from breedreml._estimation.covariances import ParameterSpace
 from breedreml._estimation.identifiability import identifiable
-from breedreml._estimation.likelihood import Derivatives, Likelihood
+from breedreml._estimation.likelihood import FAR, Derivatives, Likelihood, regularized
 from breedreml._estimation.w_transformation import expected_information
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
@@ -69,13 +69,16 @@ class Maximum:
 
 
 def _curvature(likelihood: Likelihood, search: Search, algorithm: str) -> Array:
-    average = search.trail[-1][1].information
+    average, whitened = search.trail[-1][1].information, search.trail[-1][1].expected
+    if whitened is not None:
+        return regularized(whitened)
     if algorithm in ("fisher", "newton"):
         expected = expected_information(likelihood.engine, search.space)
         observed = 2 * average - expected
         usable = algorithm == "newton" and np.linalg.eigvalsh(observed)[0] > 0
-        return updates.regularized(observed if usable else expected)
-    return updates.with_secants(search.trail) if algorithm == "ai" else updates.regularized(average)
+        # Where Newton's matrix is indefinite, as it often is on the boundary, scoring takes over.
+        return regularized(observed) if usable else updates.with_secants(search.trail, expected)
+    return updates.with_secants(search.trail) if algorithm == "ai" else regularized(average)
 
 
 def _proposals(
@@ -93,9 +96,7 @@ def _proposals(
                 "The maximum lies on the boundary, which EM only creeps toward: "
                 "average-information steps finish the fit."
             )
-    # The first step to point outside may only have overshot, so it gets the EM fallback.
-    stay_inside = search.pushed_out == 1 and not space.on_boundary(vector)
-    yield from updates.proposals(space, vector, gradient, information, step, stay_inside)
+    yield from updates.proposals(space, vector, gradient, information, step, after_em=search.em_weight > 0)
 
 
 def _failure(last: Round, space: ParameterSpace, step: Array, settings: Settings, stuck: bool) -> str:
@@ -113,7 +114,14 @@ def _failure(last: Round, space: ParameterSpace, step: Array, settings: Settings
     )
 
 
-def start(likelihood: Likelihood, search: Search, check: bool) -> tuple[float, Derivatives]:
+def _derivatives(likelihood: Likelihood, search: Search, algorithm: str) -> Derivatives:
+    """A point may be far from the maximum at the start, or after a long step."""
+    step = search.vector - search.trail[-1][0] if search.trail else None
+    is_long = step is None or step @ search.trail[-1][1].information @ step > FAR * len(step)
+    return likelihood.derivatives(may_be_far=algorithm == "ai" and bool(is_long))
+
+
+def _start(likelihood: Likelihood, search: Search, algorithm: str, check: bool) -> tuple[float, Derivatives]:
     """Evaluate the first point. With `check`, first hold the parameters that the data cannot identify."""
     likelihood.space = search.space
     loglik = likelihood.value(search.vector)
@@ -122,10 +130,10 @@ def start(likelihood: Likelihood, search: Search, check: bool) -> tuple[float, D
             "The equations are singular at the starting values. Check the variances given, "
             "and for near copies among the covariates."
         )
-    derivatives = likelihood.derivatives()
+    derivatives = _derivatives(likelihood, search, algorithm)
     if check and (space := identifiable(likelihood.engine, search.space, derivatives.information)) is not search.space:
         search.space, search.vector = space, space.start
-        return start(likelihood, search, check=False)
+        return _start(likelihood, search, algorithm, check=False)
     return loglik, derivatives
 
 
@@ -137,7 +145,7 @@ def maximize(
     check: bool = True,
 ) -> Maximum:
     """Iterate from `search`, leaving the engine at the estimates. `after_round` may save the search."""
-    loglik, derivatives = start(likelihood, search, check and not search.rounds)
+    loglik, derivatives = _start(likelihood, search, settings.algorithm, check and not search.rounds)
     space = search.space
     while True:
         search.trail = [*search.trail[-updates.SECANTS :], (search.vector, derivatives)]
@@ -166,4 +174,4 @@ def maximize(
             after_round(finished, replace(search, trail=search.trail[:-1]))
             return Maximum(space, rounds, derivatives, local, _failure(finished, space, step, settings, stuck=True))
         after_round(finished, search)
-        derivatives = likelihood.derivatives()
+        derivatives = _derivatives(likelihood, search, settings.algorithm)

@@ -59,17 +59,20 @@ class Patterns:
     residual_class: Array
     observed: Array
 
+    def whiteners(self, residuals: list[Array]) -> tuple[Array, Array]:
+        """For each pattern, T with T'T the inverse of R among the observed traits, and R's log-determinant there.
+
+        T's rows are along R's eigenvectors, which keeps the rounding errors of a nearly singular R in its null space.
+        """
+        both = self.observed[:, :, None] & self.observed[:, None, :]
+        padded = np.where(both, np.array(residuals)[self.residual_class], np.eye(self.observed.shape[1]))
+        values, vectors = np.linalg.eigh(padded)
+        return (vectors * self.observed[:, :, None] / np.sqrt(values)[:, None, :]).transpose(0, 2, 1), np.log(values).sum(axis=1)
+
     def inverses(self, residuals: list[Array]) -> Array:
         """For each pattern, the inverse of R among the observed traits, with zeros elsewhere."""
-        both = self.observed[:, :, None] & self.observed[:, None, :]
-        return np.linalg.inv(self._padded(residuals)) * both
-
-    def log_determinants(self, residuals: list[Array]) -> Array:
-        return np.linalg.slogdet(self._padded(residuals))[1]
-
-    def _padded(self, residuals: list[Array]) -> Array:
-        both = self.observed[:, :, None] & self.observed[:, None, :]
-        return np.where(both, np.array(residuals)[self.residual_class], np.eye(self.observed.shape[1]))
+        whiteners = self.whiteners(residuals)[0]
+        return whiteners.transpose(0, 2, 1) @ whiteners
 
 
 @dataclass(frozen=True)

@@ -40,7 +40,7 @@ class _Penalized(Likelihood):
         penalized = self.plain - self.stiffness * (self.reached - self.target) ** 2 / 2
         return penalized if np.isfinite(penalized) else -np.inf
 
-    def derivatives(self) -> Derivatives:
+    def derivatives(self, may_be_far: bool = False) -> Derivatives:
         plain, pull = super().derivatives(), self.stiffness * self.slope
         return Derivatives(
             plain.gradient - pull * (self.reached - self.target), plain.information + np.outer(pull, self.slope)

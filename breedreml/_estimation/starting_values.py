@@ -8,10 +8,8 @@ from breedreml._estimation.covariances import Covariance, floored
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
-from breedreml._runtime.log import log
 
-# Starting variances beyond these shares of their trait's variance are replaced. From a residual that is
-# too small, average-information steps can do no more than double it each round.
+# Starting variances beyond these shares of their trait's variance are of no use.
 LARGEST_PLAUSIBLE, LEAST_PLAUSIBLE_RESIDUAL = 10.0, 0.02
 LEAST_EIGENVALUE = 1e-3
 
@@ -31,19 +29,9 @@ def automatic(model: MixedModel, correlations: Array) -> list[Array]:
     return matrices + [(1 - random_share) * correlations] * len(model.class_sizes)
 
 
-def plausible(covariance: Covariance, automatic: Array) -> Covariance:
-    """With wild starting variances replaced by the automatic ones, keeping their correlations."""
-    variances = covariance.values.diagonal()
-    wild = covariance.free.diagonal() & (
-        (variances > LARGEST_PLAUSIBLE) | (covariance.is_residual & (variances < LEAST_PLAUSIBLE_RESIDUAL))
-    )
-    if not wild.any():
-        return covariance
-    log.info(f"  the starting values of '{covariance.name}' are far from the data's scale, and are rescaled")
-    ratio = np.sqrt(np.where(wild, automatic.diagonal() / np.maximum(variances, 1e-200), 1))
-    values = np.where(covariance.free, covariance.values * np.outer(ratio, ratio), covariance.values)
-    np.fill_diagonal(values, np.where(wild, automatic.diagonal(), variances))
-    return replace(covariance, values=values)
+def is_wild(covariance: Covariance) -> bool:
+    variances = covariance.values.diagonal()[covariance.free.diagonal()]
+    return bool((variances > LARGEST_PLAUSIBLE).any() or (covariance.is_residual and (variances < LEAST_PLAUSIBLE_RESIDUAL).any()))
 
 
 def made_definite(covariance: Covariance) -> Covariance:

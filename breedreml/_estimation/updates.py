@@ -7,7 +7,7 @@ import numpy as np
 
 from breedreml._estimation.constrained_step import constrained_step
 from breedreml._estimation.covariances import ParameterSpace
-from breedreml._estimation.likelihood import Derivatives
+from breedreml._estimation.likelihood import Derivatives, regularized, solve_information
 from breedreml._runtime.arrays import Array
 
 Proposal = tuple[Array, float]  # a step, and the EM weight in it
@@ -16,45 +16,35 @@ Proposal = tuple[Array, float]  # a step, and the EM weight in it
 EM_WEIGHTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
 # Secants are trusted from steps of at most about this many standard errors.
 SECANT_REACH = 3.0
-SECANTS = 5
-
-
-def _solve(information: Array, gradient: Array) -> Array:
-    scale = information.diagonal() ** -0.5
-    return scale * np.linalg.solve(information * np.outer(scale, scale), scale * gradient)
-
-
-def regularized(information: Array) -> Array:
-    """With few levels the average information can be singular though the model is identifiable."""
-    diagonal = np.maximum(information.diagonal(), 0)
-    return information + np.diag(1e-10 * diagonal + 1e-10 - np.minimum(information.diagonal(), 0))
+SECANTS = 6
 
 
 def newton_step(space: ParameterSpace, vector: Array, gradient: Array, information: Array) -> tuple[Array, bool]:
     """The best step within the parameter space, and whether the boundary limited it."""
-    step = _solve(information, gradient)
+    step = solve_information(information, gradient)
     if space.margin(vector + step) >= 0:
         return step, False
     return constrained_step(space, vector, gradient, information), True
 
 
-def with_secants(trail: list[tuple[Array, Derivatives]]) -> Array:
-    """The latest average information, corrected toward the observed by how the gradient has changed.
+def with_secants(trail: list[tuple[Array, Derivatives]], base: Array | None = None) -> Array:
+    """An information matrix, the latest average by default, corrected by how the gradient has changed.
 
-    Average information alone converges linearly, and slowly in small data sets. Along each recent
-    step, what it missed of the true curvature is known, and a BFGS update puts that in.
+    Average and expected information alone converge linearly, and slowly in small data sets. Along each
+    recent step the true curvature is known, and a damped BFGS update (Powell 1978) puts it in.
     """
-    average = regularized(trail[-1][1].information)
-    information = average
+    average = trail[-1][1].information
+    information = regularized(average if base is None else base)
     for (before, old), (after, new) in pairwise(trail):
         step = after - before
-        expected = step @ average @ step
+        pushed = information @ step
         change = old.gradient - new.gradient + (average - (old.information + new.information) / 2) @ step
-        if 1e-13 < expected < SECANT_REACH**2 * len(step) and 0.05 * expected < step @ change < 20 * expected:
-            pushed = information @ step
-            information = (
-                information - np.outer(pushed, pushed) / (step @ pushed) + np.outer(change, change) / (step @ change)
-            )
+        assumed, found = step @ pushed, step @ change
+        # A change far larger than the step can explain is rounding error, which a singular residual magnifies.
+        if 1e-13 < assumed < SECANT_REACH**2 * len(step) and change @ solve_information(information, change) < 50 * assumed:
+            share = min(0.8 * assumed / max(assumed - found, 1e-300), 1)
+            change = share * change + (1 - share) * pushed
+            information = information - np.outer(pushed, pushed) / assumed + np.outer(change, change) / (step @ change)
     return information
 
 
@@ -64,22 +54,21 @@ def em_weighted(
     """Jensen et al.'s (1997) steps that stay inside the space, by rising EM weight. Weight 1 is EM itself."""
     complete = space.em_information(vector)
     for weight in weights:
-        step = _solve((1 - weight) * information + weight * complete, gradient)
+        step = solve_information((1 - weight) * information + weight * complete, gradient)
         # A step that ends just inside leaves a variance too small for the next round to judge.
         if space.margin(vector + step * (1 if weight == 1 else 1.1)) >= 0:
             yield step, weight
 
 
 def proposals(
-    space: ParameterSpace, vector: Array, gradient: Array, information: Array, newton: Array, stay_inside: bool
+    space: ParameterSpace, vector: Array, gradient: Array, information: Array, newton: Array, after_em: bool
 ) -> Iterator[Proposal]:
     """The Newton step, and then ever safer ones in case the likelihood falls."""
-    if not stay_inside:
-        yield newton, 0.0
-    if space.on_boundary(vector):
-        # EM can neither leave the boundary nor turn a null space, so shorter steps come first.
+    yield newton, 0.0
+    if after_em or space.on_boundary(vector):
+        # EM creeps near the boundary, and on it can neither leave nor turn a null space.
         yield from ((newton * share, 0.0) for share in (0.5, 0.2, 0.05))
-    tried = np.inf if stay_inside else newton @ information @ newton
+    tried = newton @ information @ newton
     for step, weight in em_weighted(space, vector, gradient, information, EM_WEIGHTS):
         length = step @ information @ step
         if length < 0.5 * tried or weight == 1:  # each try costs a factorization, so it must differ from the last

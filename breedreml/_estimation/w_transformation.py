@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sp
 
-from breedreml._estimation.covariances import ParameterSpace
+from breedreml._estimation.covariances import ParameterSpace, floored
 from breedreml._estimation.engines.base import Engine
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.dense import multiply
@@ -21,6 +21,8 @@ from breedreml._runtime.errors import InputError
 
 # LAPACK's LU is not tiled, and a round beyond this size would take many minutes.
 MAX_ORDER = 15_000
+# The information is a difference of terms in R^-2, so a smaller eigenvalue would leave it no digits.
+LEAST_RESIDUAL = 1e-3
 
 
 def order_of(model: MixedModel) -> int:
@@ -121,5 +123,7 @@ class WTransformation:
 
 
 def expected_information(engine: Engine, space: ParameterSpace) -> Array:
-    """At the engine's present variances."""
-    return WTransformation(engine.model, space, engine.covariances, engine.restricted).information()
+    """At the engine's present variances, with a nearly singular residual matrix raised to `LEAST_RESIDUAL`."""
+    residuals = [floored(matrix, LEAST_RESIDUAL) for matrix in engine.residuals]
+    matrices = engine.covariances[: len(engine.roots)] + residuals
+    return floored(WTransformation(engine.model, space, matrices, engine.restricted).information(), 0)

@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -22,7 +23,7 @@ from breedreml._runtime.log import log
 
 BED_MARK = b"\x6c\x1b"
 MARKER_NAMES = ("marker", "snp", "snpid", "markerid", "name", "snpname", "id", "rsid")
-MARKER_COLUMNS = {
+MARKER_COLUMNS: dict[Any, Any] = {
     "marker": pl.String,
     "chromosome": pl.String,
     "position": pl.Int64,
@@ -45,7 +46,7 @@ def _marker_table(size: int, **columns: pl.Series) -> pl.DataFrame:
     numbers = pl.int_range(1, size + 1, eager=True)
     table = pl.DataFrame({name: columns.get(name, pl.repeat(None, size, eager=True)) for name in MARKER_COLUMNS}).cast(
         MARKER_COLUMNS, strict=False
-    )  # type: ignore[arg-type]
+    )
     name = (
         pl.when(pl.col("marker") != ".")
         .then("marker")

@@ -12,7 +12,7 @@ from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.threads import in_parallel
 
 # An ordering takes about as long, per edge, as this many flops of the factor.
-FLOPS_PER_EDGE = 5_000
+FLOPS_PER_EDGE = 10_000
 # The share of the flops that two more tries may be expected to save.
 EXPECTED_SAVING = 0.2
 
@@ -40,19 +40,16 @@ def best_order(graph: Sparse, weights: Array, last: Array, uses: float, hopeless
         return order_with_last(graph, weights, np.concatenate([by_degree[len(by_degree) - hubs :], last]))
 
     tried: dict[float, EliminationTree] = {}
-    wanted, step = [6.0, 7.0], 1.0
+    wanted = [6.0, 7.0]
     while True:
         tried.update(zip(wanted, in_parallel(attempt, wanted), strict=True))
         best = min(tried, key=lambda halvings: tried[halvings].flops)
         avoidable = tried[best].flops - float(weights[last].sum()) ** 3 / 3
         if EXPECTED_SAVING * avoidable * uses < 2 * FLOPS_PER_EDGE * graph.nnz or tried[best].flops > hopeless:
             return tried[best]
-        if best == max(tried) and 2**best < size:
-            wanted = [best + 1, best + 3]
-        elif best == min(tried) and best > 3:
-            wanted = [best - 1, best - 0.5]
-        elif step > 0.25:
-            step /= 2
-            wanted = [halvings for halvings in (best - step, best + step) if halvings not in tried]
-        else:
+        # Look beyond the best if it is at an end, and halve the gaps beside it.
+        below, above = max((h for h in tried if h < best), default=None), min((h for h in tried if h > best), default=None)
+        wanted = [(best + other) / 2 for other in (below, above) if other is not None and abs(best - other) > 0.25]
+        wanted += [best - 1] * (below is None and best > 3) + [1.2 * best] * (above is None and 2**best < size)
+        if not wanted:
             return tried[best]

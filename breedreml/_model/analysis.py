@@ -90,31 +90,27 @@ def _correlations(response: Array, observed: Array, traits: list[str]) -> Array:
     return floored(correlations, 0.02)
 
 
-def _covariance(given: Given, transform: Array, automatic: Array, levels: int, kind: str, method: str) -> Covariance:
+def _covariance(given: Given, transform: Array, automatic: Array, levels: int, kind: str) -> Covariance:
     """The standardized matrix: what the user gave, completed by the automatic starting values."""
     typed, user = ~np.isnan(given.values), transform @ automatic @ transform.T
-    ratio = np.sqrt(
-        np.where(typed.diagonal(), np.maximum(np.nan_to_num(given.values.diagonal()), 0) / user.diagonal(), 1)
-    )
+    ratio = np.sqrt(np.where(typed.diagonal(), np.maximum(np.nan_to_num(given.values.diagonal()), 0) / user.diagonal(), 1))
     back = np.linalg.inv(transform)
     values = back @ np.where(typed, given.values, user * np.outer(ratio, ratio)) @ back.T
     several = len({trait for _, trait in given.rows}) > 1
     labels = tuple(f"'{effect}'" + f" for {trait}" * several for effect, trait in given.rows)
+    is_genetic = kind not in ("residual", "identity")
     # Whitening mixes a curve's coefficients, but it is done only where they are all held or all free.
-    covariance = Covariance(
-        given.name,
-        labels,
-        (values + values.T) / 2,
-        ~given.held,
-        levels,
-        kind == "residual",
-        kind not in ("residual", "identity"),
-    )
+    return Covariance(given.name, labels, (values + values.T) / 2, ~given.held, levels, kind == "residual", is_genetic)
+
+
+def _parameter_space(given: list[Given], settings: list[tuple[Array, Array, int, str]], method: str) -> ParameterSpace:
+    covariances = [_covariance(each, *setting) for each, setting in zip(given, settings, strict=True)]
     if method not in (*LIKELIHOOD_METHODS, "iterated-minque"):
-        return covariance
-    if not given.is_earlier:
-        covariance = starting_values.plausible(covariance, automatic)
-    return starting_values.made_definite(covariance)
+        return ParameterSpace(tuple(covariances))
+    if any(starting_values.is_wild(c) and not each.is_earlier for c, each in zip(covariances, given, strict=True)):
+        log.warning("The starting values are far from the data's own variances, so automatic ones are used instead.")
+        covariances = [_covariance(each.held_only(), *setting) for each, setting in zip(given, settings, strict=True)]
+    return ParameterSpace(tuple(map(starting_values.made_definite, covariances)))
 
 
 def _known_scales(given: list[Given], traits: list[str]) -> Array:
@@ -172,9 +168,7 @@ def build_analysis(sets: LevelSets, records: Records) -> Analysis:
     automatic = starting_values.automatic(model, _correlations(model.response, model.observed, spec.traits))
     sizes = [*(design.levels.relationship.size for design in random), *map(int, model.class_sizes)]
     kinds = [design.levels.kind for design in random] + ["residual"] * len(classes.labels)
-    space = ParameterSpace(
-        tuple(_covariance(*each, method) for each in zip(given, transforms, automatic, sizes, kinds, strict=True))
-    )
+    space = _parameter_space(given, list(zip(transforms, automatic, sizes, kinds, strict=True)), method)
     if space.size > MAX_PARAMETERS:
         raise InputError(
             f"The model has {space.size:,} (co)variances to estimate, and the limit is {MAX_PARAMETERS:,}."

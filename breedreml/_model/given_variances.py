@@ -1,5 +1,6 @@
 """The (co)variances that the user typed in, holds, or takes from an earlier run, in the user's units."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +36,12 @@ class Given:
             np.zeros(shape, np.bool_),
             np.zeros(shape, np.bool_),
         )
+
+    def held_only(self) -> "Given":
+        """Without the starting values."""
+        other = copy.copy(self)
+        other.values = np.where(self.held, self.values, np.nan)
+        return other
 
 
 def _as_matrix(value: Any, sizes: list[int], where: str, off_diagonal: float) -> Array:

@@ -19,12 +19,13 @@ TEST_TABLES = {
     "anova": "Analysis of variance",
 }
 TABLES = (
-    "variance_components", "genetic_parameters", "ebv", "iterations", "solver_iterations", "genetic_trend", "trajectory",
-    "trajectory_ebv", "selection_index", "profiles", "marker_effects", "genotype_qc", *TEST_TABLES,
+    "variance_components", "genetic_parameters", "ebv", "iterations", "solver_iterations", "genetic_trend",
+    "trajectory", "trajectory_ebv", "selection_index", "profiles", "marker_effects", "genotype_qc", *TEST_TABLES,
 )  # fmt: skip
 TEXT_COLUMNS = {
-    "id", "other", "name", "term", "level", "effect", "effect1", "effect2", "trait", "trait1", "trait2", "at", "definition", "status",
-    "flag", "marker", "chromosome", "kind", "check", "action", "distribution", "source", "test", "estimable", "used",
+    "id", "other", "name", "term", "level", "effect", "effect1", "effect2", "trait", "trait1", "trait2", "at",
+    "definition", "status", "flag", "marker", "chromosome", "kind", "check", "action", "distribution", "source",
+    "test", "estimable", "used",
 }  # fmt: skip
 HEADLINES = {
     "h2": "Heritability",

@@ -10,6 +10,7 @@ from typing import Any, TypeVar, cast
 
 import numba
 from numba.core.caching import FunctionCache
+from numba.core.runtime import rtsys
 
 from breedreml._runtime.locks import lock
 from breedreml._runtime.log import log
@@ -50,7 +51,9 @@ class _SharedCache(FunctionCache):
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         try:
-            compiled = super().load_overload(signature, context)
+            # numba would first import all that it needs to compile, a quarter of a small run's time.
+            rtsys.initialize(context)
+            compiled = self._load_overload(signature, context)
         except Exception:
             compiled = None
             with contextlib.suppress(OSError):

@@ -44,7 +44,7 @@ def _information(analysis: Analysis, space: ParameterSpace) -> Array:
     likelihood.value(space.start)
     for sample in range(spec.samples):
         progress("Simulated data sets", sample, spec.samples)
-        total += likelihood.average_information(likelihood.engine.solve(simulate(model, matrices, rng, 1)))[0]
+        total += likelihood.average_information(likelihood.engine.solve(simulate(model, matrices, rng, 1)))
     return total / spec.samples
 
 

@@ -58,7 +58,7 @@ class Engine(ABC):
         """F'PF, for the responses F."""
 
     @abstractmethod
-    def traces(self) -> list[Array]:
+    def traces(self, solves_follow: bool = False) -> list[Array]:
         """For each covariance matrix S, the matrix of tr(P dV/dS_ij), with V^-1 for P in ML."""
 
     @abstractmethod

@@ -16,12 +16,14 @@ from breedreml._estimation.engines.equations import Equations
 from breedreml._linalg.cholesky import NO_NODES, SparseCholesky, graph_of
 from breedreml._linalg.ordering import best_order
 from breedreml._linalg.products import cross
+from breedreml._runtime.allocation import free_memory
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.jit import kernel
+from breedreml._runtime.threads import over_ranges
 
 
 class Entries(NamedTuple):
-    """The nonzeros of all the B, in the lower triangle of the ordered matrix."""
+    """The nonzeros of all the B, in the lower triangle of the ordered matrix, sorted by place."""
 
     place: Array
     stride: Array
@@ -33,18 +35,26 @@ class Entries(NamedTuple):
 
 
 @kernel
-def _exchange(entries: Entries, shapes: Array, tables: Array, values: Array, scatter: bool) -> None:
-    """Add each product to `values`, or add each block of `values` to its table. A shape is a length and indices."""
-    for entry in range(len(entries.place)):
-        table, value = entries.table[entry], entries.value[entry]
-        rows, columns = entries.row_shape[entry], entries.column_shape[entry]
+def _exchange(start: int, stop: int, entries: Entries, shapes: Array, tables: Array, values: Array, scatter: bool) -> None:
+    """Add each product to `values`, or each block of `values` to its table.
+
+    A shape is a length and then indices. Entries for one place all go to one thread.
+    """
+    while 0 < start < len(entries.place) and entries.place[start] == entries.place[start - 1]:
+        start += 1
+    while 0 < stop < len(entries.place) and entries.place[stop] == entries.place[stop - 1]:
+        stop += 1
+    for entry in range(np.uint64(start), np.uint64(stop)):
+        table, value = np.uint64(entries.table[entry]), entries.value[entry] * (1 if scatter else entries.copies[entry])
+        rows, columns = np.uint64(entries.row_shape[entry]), np.uint64(entries.column_shape[entry])
         for j in range(shapes[columns, 0]):
-            place, column = entries.place[entry] + j * entries.stride[entry], shapes[columns, j + 1]
+            first, column = entries.place[entry] + j * entries.stride[entry], np.uint64(shapes[columns, j + 1])
             for i in range(shapes[rows, 0]):
+                place, row = np.uint64(first + i), np.uint64(shapes[rows, i + 1])
                 if scatter:
-                    values[place + i] += value * tables[table, shapes[rows, i + 1], column]
+                    values[place] += value * tables[table, row, column]
                 else:
-                    tables[table, shapes[rows, i + 1], column] += entries.copies[entry] * value * values[place + i]
+                    tables[table, row, column] += value * values[place]
 
 
 def _by_pattern(design: Sparse, equations: Equations) -> tuple[Sparse, Array, Array]:
@@ -137,6 +147,7 @@ class CoefficientMatrix:
         self.unknown = np.empty(self.cholesky.size, np.int64)
         self.unknown[self.position[self.position >= 0]] = np.flatnonzero(self.position >= 0)
         self.holds = "nothing"
+        self._spare_factor: Array | None = None
 
     def _place_entries(self, structure: Structure) -> None:
         first, kinds = self.cholesky.first_equation, structure.kinds
@@ -154,7 +165,7 @@ class CoefficientMatrix:
         used[:blocks] = True
         self.left, self.right, self.pattern = np.unravel_index(np.flatnonzero(used[blocks:]), (count, count, patterns))
         shape = structure.shape_of[structure.nodes].astype(np.int32)
-        self.entries = Entries(
+        entries = Entries(
             self.cholesky.locate(first[rows], first[columns]),
             self.cholesky.stride(first).astype(np.int32)[columns],
             (np.cumsum(used) - 1).astype(np.int32)[kinds],
@@ -163,24 +174,23 @@ class CoefficientMatrix:
             structure.values,
             (1 + (rows != columns)).astype(np.int8),
         )
+        order = np.argsort(entries.place)
+        self.entries, self._work = Entries(*(each[order] for each in entries)), len(order) * self.shapes[:, 0].max() ** 2
 
-    def _loadings(self) -> Array:
-        width = self.shapes.shape[1] - 1
-        return np.array(
-            [np.pad(loading, ((0, 0), (0, width - loading.shape[1]))) for loading in self.equations.loadings]
-        )
+    def _loadings(self) -> tuple[Array, Array]:
+        """For each kind of entry, the whitened loadings of its two incidences."""
+        width, whiteners = self.shapes.shape[1] - 1, self.equations.whiteners[self.pattern]
+        padded = np.array([np.pad(each, ((0, 0), (0, width - each.shape[1]))) for each in self.equations.loadings])
+        return whiteners @ padded[self.left], whiteners @ padded[self.right]
 
     def factor(self) -> bool:
         """Assemble and factor at the equations' present variances. False if that fails."""
-        loadings, precisions = self._loadings(), self.equations.precisions
-        products = (
-            loadings[self.left].transpose(0, 2, 1)
-            @ self.equations.residual_inverses[self.pattern]
-            @ loadings[self.right]
-        )
-        tables = np.concatenate([np.tile(np.eye(loadings.shape[2]), (len(precisions), 1, 1)), products])
-        self.cholesky.values[:] = 0.0
-        _exchange(self.entries, self.shapes, tables, self.cholesky.values, True)
+        (left, right), precisions = self._loadings(), self.equations.precisions
+        identities = np.tile(np.eye(left.shape[2]), (len(precisions), 1, 1))
+        tables = np.concatenate([identities, left.transpose(0, 2, 1) @ right])
+        self._spare_factor, values = None, self.cholesky.values
+        over_ranges(lambda start, stop: values[start:stop].fill(0.0), len(values), len(values))
+        over_ranges(_exchange, len(self.entries.place), self._work, self.entries, self.shapes, tables, values, True)
         for block, clique in self.cliques.items():
             for component in range(self.equations.widths[block + 1]):
                 self.cholesky.add_dense(clique, precisions[block].dense_block, component)
@@ -188,13 +198,17 @@ class CoefficientMatrix:
         return self.holds == "factor"
 
     def factored(self) -> SparseCholesky:
+        if self._spare_factor is not None:
+            self.cholesky.values, self._spare_factor, self.holds = self._spare_factor, None, "factor"
         if self.holds != "factor" and not self.factor():
             raise ArithmeticError("the mixed-model equations are not positive definite")
         return self.cholesky
 
-    def inverted(self) -> SparseCholesky:
+    def inverted(self, keep_factor: bool = False) -> SparseCholesky:
         if self.holds != "inverse":
-            self.factored().invert()
+            values = self.factored().values
+            self._spare_factor = values.copy() if keep_factor and 2 * values.nbytes < free_memory() else None
+            self.cholesky.invert()
             self.holds = "inverse"
         return self.cholesky
 
@@ -203,12 +217,17 @@ class CoefficientMatrix:
         x[self.unknown] = self.factored().solve(sides[self.unknown])
         return x
 
-    def traces(self) -> tuple[list[Array], Array]:
-        """With C^-1 the inverse: tr(K^-1 C^-1_ij) by block, and by pattern the weighted sum of W_r C^-1 W_r'."""
-        equations, loadings, inverse = self.equations, self._loadings(), self.inverted()
+    def traces(self, keep_factor: bool) -> tuple[list[Array], Array]:
+        """With C^-1 the inverse: tr(K^-1 C^-1_ij) by block, and by pattern the whitened sum of W_r C^-1 W_r'."""
+        equations, (left, right), inverse = self.equations, self._loadings(), self.inverted(keep_factor)
         blocks = len(equations.precisions)
-        tables = np.zeros((blocks + len(self.left), loadings.shape[2], loadings.shape[2]))
-        _exchange(self.entries, self.shapes, tables, inverse.values, False)
+
+        def gather(start: int, stop: int) -> Array:
+            sums = np.zeros((blocks + len(self.left), left.shape[2], left.shape[2]))
+            _exchange(start, stop, self.entries, self.shapes, sums, inverse.values, False)
+            return sums
+
+        tables = np.sum(over_ranges(gather, len(self.entries.place), self._work), axis=0)
         for block, clique in self.cliques.items():
             for i, j in np.transpose(np.tril_indices(equations.widths[block + 1])).tolist():
                 tables[block, i, j] += (1 + (i != j)) * inverse.contract_dense(
@@ -216,7 +235,7 @@ class CoefficientMatrix:
                 )
         by_pattern = np.zeros_like(equations.residual_inverses)
         np.add.at(
-            by_pattern, self.pattern, loadings[self.left] @ tables[blocks:] @ loadings[self.right].transpose(0, 2, 1)
+            by_pattern, self.pattern, left @ tables[blocks:] @ right.transpose(0, 2, 1)
         )
         by_block = [
             (table + table.T)[:width, :width] / 2

@@ -104,7 +104,7 @@ class DenseEngine(MarginalEngine):
             dense.invert(self.matrix)
             self.is_inverse = True
 
-    def traces(self) -> list[Array]:
+    def traces(self, solves_follow: bool = False) -> list[Array]:
         self._invert()
         diagonal = self.matrix.diagonal().copy()
         if self.restricted:

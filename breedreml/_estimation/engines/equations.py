@@ -52,6 +52,7 @@ class Equations:
 
     def set_covariances(self, roots: list[Array], residuals: list[Array]) -> None:
         self.roots, self.residuals = roots, residuals
+        self.whiteners, self._log_determinants = self.model.patterns.whiteners(residuals)
         self.residual_inverses = self.model.patterns.inverses(residuals)
         factors = [np.eye(self.model.traits), *roots]
         self.loadings = [incidence.selector @ factors[incidence.part] for incidence in self.incidences]
@@ -127,6 +128,6 @@ class Equations:
     def prior_log_determinant(self) -> float:
         """log|R| + log|K (x) I|."""
         model = self.model
-        total = np.bincount(model.patterns.of_record) @ model.patterns.log_determinants(self.residuals)
+        total = np.bincount(model.patterns.of_record) @ self._log_determinants
         total -= np.log(model.weights) @ model.observed.sum(axis=1)
         return float(total + np.dot(self.widths[1:], [precision.log_determinant for precision in self.precisions]))

@@ -207,7 +207,7 @@ class IterativeEngine(Engine):
             np.tensordot(a, precision.apply(a), ((0, 1), (0, 1))) for precision, a in priors
         )
 
-    def traces(self) -> list[Array]:
+    def traces(self, solves_follow: bool = False) -> list[Array]:
         model, samples = self.model, self.controls.samples
         totals = [np.zeros(matrix.shape) for matrix in self.matrices]
         for batch in self._batches(samples):

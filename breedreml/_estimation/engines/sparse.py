@@ -46,15 +46,16 @@ class SparseEngine(Engine):
         half = self.matrix.factored().forward(self.equations.collect(weighted)[self.matrix.unknown])
         return self.inner(responses, weighted) - self.inner(half, half)
 
-    def traces(self) -> list[Array]:
+    def traces(self, solves_follow: bool = False) -> list[Array]:
         equations, patterns = self.equations, self.model.patterns
-        inverses = equations.residual_inverses
-        by_block, by_pattern = self.likelihood_matrix.traces() if self.likelihood_matrix else ([], 0 * inverses)
+        whiteners = equations.whiteners
+        by_block, by_pattern = self.likelihood_matrix.traces(solves_follow) if self.likelihood_matrix else ([], 0 * whiteners)
         result = []
         for trace, lower, levels in zip(by_block, self.roots, equations.nodes[1:], strict=True):
             back = np.linalg.inv(lower)
             result.append(back.T @ (levels * np.eye(len(trace)) - trace) @ back)
-        residual = np.bincount(patterns.of_record)[:, None, None] * inverses - inverses @ by_pattern @ inverses
+        unexplained = np.bincount(patterns.of_record)[:, None, None] * np.eye(self.model.traits) - by_pattern
+        residual = whiteners.transpose(0, 2, 1) @ unexplained @ whiteners
         return result + [residual[patterns.residual_class == k].sum(axis=0) for k in range(len(self.residuals))]
 
     def prediction_errors(self, block: int) -> Array:

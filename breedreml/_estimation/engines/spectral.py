@@ -58,7 +58,7 @@ class SpectralEngine(MarginalEngine):
     def _weigh(self, vectors: Array) -> Array:
         return transform(self.inverses, self._by_record(vectors), np.arange(len(self.inverses))).reshape(vectors.shape)
 
-    def traces(self) -> list[Array]:
+    def traces(self, solves_follow: bool = False) -> list[Array]:
         diagonal = self.inverses
         if self.restricted:
             correction = self._by_record(self.correction.T)

@@ -1,0 +1,1 @@
+"""Benchmarks and statistical studies. Run each as a module, from the top of the checkout."""
