@@ -2,7 +2,8 @@
 
     python -m benchmarks.convergence_study [PROBLEMS]
 
-The other optimizer is L-BFGS on Cholesky factors, with a likelihood computed from V. It starts from the
+Each problem has 150 to 264 records. The other optimizer is L-BFGS on Cholesky factors, with a likelihood
+computed from V. It starts from the
 true values, from identity matrices, and from our answer, and its best result counts.
 """
 
@@ -54,14 +55,22 @@ def _correlations(rng: np.random.Generator, traits: int, may_be_singular: bool) 
 def make_problem(seed: int) -> Problem:
     rng = np.random.default_rng(seed)
     traits, second_term = int(rng.integers(1, 5)), rng.choice(["none", "none", "pen", "pe"])
-    population = Population.breed(rng, 4, 2 * int(rng.integers(12, 24)), sires=4, litter=int(rng.integers(2, 5)), unknown=0.03)
+    population = Population.breed(
+        rng, 4, 2 * int(rng.integers(25, 45)), sires=6, litter=int(rng.integers(2, 5)), unknown=0.03
+    )
     animal = np.flatnonzero(population.generation > 0)
     animal = rng.choice(animal[::2], len(animal)) if second_term == "pe" else animal
     groups = {"pen": rng.integers(0, 25, len(animal)), "pe": animal}.get(second_term)
     h2 = np.where(rng.random(traits) < 0.15, 0, rng.uniform(0, 0.95, traits))
     shared = (1 - h2) * rng.uniform(0, 0.5, traits) * (groups is not None)
-    truth = [np.sqrt(np.outer(share, share)) * _correlations(rng, traits, k < 2) for k, share in enumerate((h2, shared, 1 - h2 - shared))]
-    herd, kernels = np.arange(len(animal)) % 3, [population.relationships()[np.ix_(animal, animal)], np.eye(len(animal))]
+    truth = [
+        np.sqrt(np.outer(share, share)) * _correlations(rng, traits, k < 2)
+        for k, share in enumerate((h2, shared, 1 - h2 - shared))
+    ]
+    herd, kernels = (
+        np.arange(len(animal)) % 3,
+        [population.relationships()[np.ix_(animal, animal)], np.eye(len(animal))],
+    )
     response = population.breeding_values(rng, truth[0])[animal] + noise(rng, len(animal), truth[2]) + herd[:, None]
     terms: dict[str, Any] = {"animal": {"column": "id", "relationship": "pedigree"}}
     if groups is None:
@@ -100,12 +109,22 @@ def dense_maximum(problem: Problem, starts: list[list[np.ndarray]]) -> float:
         weighted = inverse @ x
         p = inverse - weighted @ np.linalg.solve(x.T @ weighted, weighted.T)
         slope = p - np.outer(p @ y, p @ y)
-        gradient = [(2 * of_trait.T @ (slope * kernel) @ of_trait @ factor)[lower] for kernel, factor in zip(kernels, factors, strict=True)]
-        return 2 * np.log(root.diagonal()).sum() + np.linalg.slogdet(x.T @ weighted)[1] + y @ p @ y, np.concatenate(gradient)
+        gradient = [
+            (2 * of_trait.T @ (slope * kernel) @ of_trait @ factor)[lower]
+            for kernel, factor in zip(kernels, factors, strict=True)
+        ]
+        return 2 * np.log(root.diagonal()).sum() + np.linalg.slogdet(x.T @ weighted)[1] + y @ p @ y, np.concatenate(
+            gradient
+        )
 
-    points = [np.concatenate([np.linalg.qr(matrix_root(matrix) + 1e-2 * np.eye(traits))[1].T[lower] for matrix in start]) for start in starts]
+    points = [
+        np.concatenate([np.linalg.qr(matrix_root(matrix) + 1e-2 * np.eye(traits))[1].T[lower] for matrix in start])
+        for start in starts
+    ]
     options = {"ftol": 1e-13, "gtol": 1e-5, "maxcor": 30}
-    least = min(scipy.optimize.minimize(deviance, point, jac=True, method="L-BFGS-B", options=options).fun for point in points)
+    least = min(
+        scipy.optimize.minimize(deviance, point, jac=True, method="L-BFGS-B", options=options).fun for point in points
+    )
     degrees = of_trait.sum(axis=0) - problem.design.shape[1]
     return float(-(least + degrees.sum() * np.log(2 * np.pi)) / 2 - degrees @ np.log(problem.units))
 
@@ -119,7 +138,14 @@ def judge(seed: int) -> Verdict:
     ours = (ours + np.triu(ours, 1).transpose(0, 2, 1)) / np.outer(problem.units, problem.units)
     with threadpool_limits(1):
         best = dense_maximum(problem, [problem.truth, [np.eye(traits)] * len(ours), list(ours)])
-    return Verdict(seed, traits, result.converged, result.record["iterations"], "boundary" in components["status"], best - result.loglik)
+    return Verdict(
+        seed,
+        traits,
+        result.converged,
+        result.record["iterations"],
+        "boundary" in components["status"],
+        best - result.loglik,
+    )
 
 
 def main() -> None:
@@ -136,7 +162,12 @@ def main() -> None:
         "most_rounds": pl.max("rounds"),
     }
     with pl.Config(tbl_rows=50, tbl_cols=10, tbl_width_chars=160):
-        print(table.group_by("traits").agg(**summary).sort("traits"), table.select(**summary), table.filter(~reached), sep="\n")
+        print(
+            table.group_by("traits").agg(**summary).sort("traits"),
+            table.select(**summary),
+            table.filter(~reached),
+            sep="\n",
+        )
 
 
 if __name__ == "__main__":

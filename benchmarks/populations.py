@@ -22,7 +22,14 @@ class Population:
 
     @classmethod
     def breed(
-        cls, rng: np.random.Generator, generations: int, size: int, sires: int, litter: int = 2, herds: int = 1, unknown: float = 0.0
+        cls,
+        rng: np.random.Generator,
+        generations: int,
+        size: int,
+        sires: int,
+        litter: int = 2,
+        herds: int = 1,
+        unknown: float = 0.0,
     ) -> "Population":
         """Sires serve every herd, and litters stay in their dam's."""
         parents, herd = np.full((generations * size, 2), -1), np.tile(np.arange(size) // 2 % herds, generations)
@@ -44,7 +51,11 @@ class Population:
 
     def table(self) -> pl.DataFrame:
         rows = np.arange(len(self))
-        columns = {"id": self.names(rows), "sire": self.names(self.parents[:, 0]), "dam": self.names(self.parents[:, 1])}
+        columns = {
+            "id": self.names(rows),
+            "sire": self.names(self.parents[:, 0]),
+            "dam": self.names(self.parents[:, 1]),
+        }
         return pl.DataFrame({**columns, "sex": np.where(rows % 2, "F", "M"), "year": 2015 + self.generation})
 
     def relationships(self) -> np.ndarray:
@@ -62,7 +73,9 @@ class Population:
         values = np.zeros((len(self) + 1, len(root)))
         for rows in (np.flatnonzero(self.generation == number) for number in range(self.generation.max() + 1)):
             spread = np.sqrt(1 - own[self.parents[rows]].sum(axis=1, keepdims=True) / 4)
-            values[rows] = values[self.parents[rows]].mean(axis=1) + spread * rng.standard_normal((len(rows), len(root))) @ root
+            values[rows] = (
+                values[self.parents[rows]].mean(axis=1) + spread * rng.standard_normal((len(rows), len(root))) @ root
+            )
         return values[:-1]
 
     def genotypes(self, rng: np.random.Generator, markers: int, chromosomes: int = 5) -> np.ndarray:
@@ -73,7 +86,9 @@ class Population:
             for side, parent in enumerate(self.parents[rows].T):
                 second = np.logical_xor.accumulate(rng.random((len(rows), markers)) < switch, axis=1)
                 inherited = np.where(second, haplotypes[parent, 1], haplotypes[parent, 0])
-                haplotypes[rows, side] = np.where(parent[:, None] >= 0, inherited, rng.random((len(rows), markers)) < frequency)
+                haplotypes[rows, side] = np.where(
+                    parent[:, None] >= 0, inherited, rng.random((len(rows), markers)) < frequency
+                )
         return haplotypes.sum(axis=1, dtype=np.int8)
 
 
@@ -82,12 +97,19 @@ def noise(rng: np.random.Generator, rows: int, covariance: np.ndarray | list | f
     return rng.standard_normal((rows, len(root))) @ root
 
 
-def write_plink(path: Path, ids: list[str], dosages: np.ndarray, chromosomes: int = 5, alleles: list[str] | None = None) -> None:
+def write_plink(
+    path: Path, ids: list[str], dosages: np.ndarray, chromosomes: int = 5, alleles: list[str] | None = None
+) -> None:
     """Dosages count the first of each marker's two alleles, and are -1 where missing."""
     markers = dosages.shape[1]
     codes = np.pad(np.array([3, 2, 0, 1], np.uint8)[dosages.T], ((0, 0), (0, -len(ids) % 4)))
-    path.write_bytes(b"\x6c\x1b\x01" + np.ascontiguousarray(sum(codes[:, k::4] << 2 * k for k in range(4)), np.uint8).tobytes())
+    path.write_bytes(
+        b"\x6c\x1b\x01" + np.ascontiguousarray(sum(codes[:, k::4] << 2 * k for k in range(4)), np.uint8).tobytes()
+    )
     path.with_suffix(".fam").write_text("".join(f"{name} {name} 0 0 0 -9\n" for name in ids))
     length, alleles = -(-markers // chromosomes), alleles or ["AG"] * markers
-    lines = (f"{j // length + 1}\tsnp{j + 1}\t0\t{(j % length + 1) * 100_000}\t{a}\t{b}\n" for j, (a, b) in enumerate(alleles))
+    lines = (
+        f"{j // length + 1}\tsnp{j + 1}\t0\t{(j % length + 1) * 100_000}\t{a}\t{b}\n"
+        for j, (a, b) in enumerate(alleles)
+    )
     path.with_suffix(".bim").write_text("".join(lines))

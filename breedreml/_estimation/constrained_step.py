@@ -49,7 +49,9 @@ class _Cone:
         return change, target * self.inverse - self.multiplier - (mixed + mixed.T) / 2
 
 
-def _polish(space: ParameterSpace, cones: list[_Cone], point: Array, slope: Callable[[Array], Array], information: Array) -> Array:
+def _polish(
+    space: ParameterSpace, cones: list[_Cone], point: Array, slope: Callable[[Array], Array], information: Array
+) -> Array:
     """Newton's method with the small eigenvalues held exactly on their floors."""
     pinned = [int((np.linalg.eigvalsh(cone.slack - cone.multiplier) < 0).sum()) for cone in cones]
     for _ in range(3):
@@ -57,14 +59,20 @@ def _polish(space: ParameterSpace, cones: list[_Cone], point: Array, slope: Call
         for cone, count in zip(cones, pinned, strict=True):
             values, vectors = np.linalg.eigh(cone.slack_at(point))
             rest_inverse = (vectors[:, count:] / np.maximum(values[count:], 1e-12)) @ vectors[:, count:].T
-            pressure = vectors[:, :count] @ (vectors[:, :count].T @ cone.multiplier @ vectors[:, :count]) @ vectors[:, :count].T
+            pressure = (
+                vectors[:, :count]
+                @ (vectors[:, :count].T @ cone.multiplier @ vectors[:, :count])
+                @ vectors[:, :count].T
+            )
             system[cone.part, cone.part] += 2 * pair_products(pressure, rest_inverse, cone.rows, cone.columns)
             left, sizes, right = np.linalg.svd(null_space_changes(vectors[:, :count], cone.rows, cone.columns))
             rank = int((sizes > 1e-6).sum())
             back[cone.part] = -left[:, :rank] @ (right[:rank] @ np.diag(values[:count]).ravel() / sizes[:rank])
             bases.append(left[:, rank:])
         basis = scipy.linalg.block_diag(*bases)
-        point = point + back + basis @ np.linalg.solve(basis.T @ system @ basis, basis.T @ (slope(point) - system @ back))
+        point = (
+            point + back + basis @ np.linalg.solve(basis.T @ system @ basis, basis.T @ (slope(point) - system @ back))
+        )
     return point
 
 

@@ -14,7 +14,6 @@ from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.products import times
 from breedreml._runtime.arrays import Array
 
-
 # A point is far from the maximum beyond this squared distance, in standard errors, for each parameter.
 FAR = 3.0
 MAX_WHITENINGS = 6

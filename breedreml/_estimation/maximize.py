@@ -74,10 +74,9 @@ def _curvature(likelihood: Likelihood, search: Search, algorithm: str) -> Array:
         return regularized(whitened)
     if algorithm in ("fisher", "newton"):
         expected = expected_information(likelihood.engine, search.space)
-        observed = 2 * average - expected
-        usable = algorithm == "newton" and np.linalg.eigvalsh(observed)[0] > 0
-        # Where Newton's matrix is indefinite, as it often is on the boundary, scoring takes over.
-        return regularized(observed) if usable else updates.with_secants(search.trail, expected)
+        if algorithm == "fisher":
+            return updates.with_secants(search.trail, expected)
+        return updates.convex(search.space, search.vector, 2 * average - expected, average)
     return updates.with_secants(search.trail) if algorithm == "ai" else regularized(average)
 
 

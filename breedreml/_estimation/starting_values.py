@@ -31,7 +31,10 @@ def automatic(model: MixedModel, correlations: Array) -> list[Array]:
 
 def is_wild(covariance: Covariance) -> bool:
     variances = covariance.values.diagonal()[covariance.free.diagonal()]
-    return bool((variances > LARGEST_PLAUSIBLE).any() or (covariance.is_residual and (variances < LEAST_PLAUSIBLE_RESIDUAL).any()))
+    return bool(
+        (variances > LARGEST_PLAUSIBLE).any()
+        or (covariance.is_residual and (variances < LEAST_PLAUSIBLE_RESIDUAL).any())
+    )
 
 
 def made_definite(covariance: Covariance) -> Covariance:

@@ -4,9 +4,10 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 import numpy as np
+import scipy.linalg
 
 from breedreml._estimation.constrained_step import constrained_step
-from breedreml._estimation.covariances import ParameterSpace
+from breedreml._estimation.covariances import ParameterSpace, floored, null_space_changes, root
 from breedreml._estimation.likelihood import Derivatives, regularized, solve_information
 from breedreml._runtime.arrays import Array
 
@@ -31,21 +32,41 @@ def with_secants(trail: list[tuple[Array, Derivatives]], base: Array | None = No
     """An information matrix, the latest average by default, corrected by how the gradient has changed.
 
     Average and expected information alone converge linearly, and slowly in small data sets. Along each
-    recent step the true curvature is known, and a damped BFGS update (Powell 1978) puts it in.
+    recent step the true curvature is known. The correction is the symmetric matrix that best explains
+    what was missed along all of them, by least squares, in coordinates where the information is I.
     """
-    average = trail[-1][1].information
-    information = regularized(average if base is None else base)
+    latest, average = trail[-1][0], trail[-1][1].information
+    lower = root(regularized(average if base is None else base), 1e-12)
+    back, steps, misses = np.linalg.inv(lower), [], []
     for (before, old), (after, new) in pairwise(trail):
-        step = after - before
-        pushed = information @ step
-        change = old.gradient - new.gradient + (average - (old.information + new.information) / 2) @ step
-        assumed, found = step @ pushed, step @ change
+        step = lower.T @ (after - before)
+        change = back @ (
+            old.gradient - new.gradient + (average - (old.information + new.information) / 2) @ (after - before)
+        )
         # A change far larger than the step can explain is rounding error, which a singular residual magnifies.
-        if 1e-13 < assumed < SECANT_REACH**2 * len(step) and change @ solve_information(information, change) < 50 * assumed:
-            share = min(0.8 * assumed / max(assumed - found, 1e-300), 1)
-            change = share * change + (1 - share) * pushed
-            information = information - np.outer(pushed, pushed) / assumed + np.outer(change, change) / (step @ change)
-    return information
+        if 1e-13 < step @ step < SECANT_REACH**2 * len(step) and change @ change < 50 * step @ step:
+            weight = 1 / np.linalg.norm(step) / (1 + SECANT_REACH * np.linalg.norm(lower.T @ (before - latest)))
+            steps.append(weight * step)
+            misses.append(weight * (change - step))
+    if not steps:
+        return lower @ lower.T
+    spread, axes = np.linalg.eigh(np.transpose(steps) @ steps)
+    evidence = axes.T @ np.transpose(misses) @ steps @ axes
+    values, vectors = np.linalg.eigh(axes @ ((evidence + evidence.T) / (spread[:, None] + spread + 1e-3)) @ axes.T)
+    return lower @ (vectors * np.clip(1 + values, 0.1, 10)) @ vectors.T @ lower.T
+
+
+def convex(space: ParameterSpace, vector: Array, observed: Array, average: Array) -> Array:
+    """The observed information, made positive definite with the least harm to a step along the boundary."""
+    across = [
+        null_space_changes(c.split(matrix)[2], *places)
+        for c, matrix, places in zip(space.covariances, space.matrices(vector), space.elements, strict=True)
+    ]
+    normals = scipy.linalg.block_diag(*across)
+    stiff = normals @ normals.T @ average @ normals @ normals.T
+    lower = root(regularized(average + stiff), 1e-12)
+    back = np.linalg.inv(lower)
+    return lower @ floored(back @ (observed + stiff) @ back.T, 0.1) @ lower.T
 
 
 def em_weighted(

@@ -35,7 +35,9 @@ class Entries(NamedTuple):
 
 
 @kernel
-def _exchange(start: int, stop: int, entries: Entries, shapes: Array, tables: Array, values: Array, scatter: bool) -> None:
+def _exchange(
+    start: int, stop: int, entries: Entries, shapes: Array, tables: Array, values: Array, scatter: bool
+) -> None:
     """Add each product to `values`, or each block of `values` to its table.
 
     A shape is a length and then indices. Entries for one place all go to one thread.
@@ -175,7 +177,10 @@ class CoefficientMatrix:
             (1 + (rows != columns)).astype(np.int8),
         )
         order = np.argsort(entries.place)
-        self.entries, self._work = Entries(*(each[order] for each in entries)), len(order) * self.shapes[:, 0].max() ** 2
+        self.entries, self._work = (
+            Entries(*(each[order] for each in entries)),
+            len(order) * self.shapes[:, 0].max() ** 2,
+        )
 
     def _loadings(self) -> tuple[Array, Array]:
         """For each kind of entry, the whitened loadings of its two incidences."""
@@ -234,9 +239,7 @@ class CoefficientMatrix:
                     clique, equations.precisions[block].dense_block, (i, j)
                 )
         by_pattern = np.zeros_like(equations.residual_inverses)
-        np.add.at(
-            by_pattern, self.pattern, left @ tables[blocks:] @ right.transpose(0, 2, 1)
-        )
+        np.add.at(by_pattern, self.pattern, left @ tables[blocks:] @ right.transpose(0, 2, 1))
         by_block = [
             (table + table.T)[:width, :width] / 2
             for table, width in zip(tables[:blocks], equations.widths[1:], strict=True)

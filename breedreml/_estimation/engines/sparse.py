@@ -49,7 +49,9 @@ class SparseEngine(Engine):
     def traces(self, solves_follow: bool = False) -> list[Array]:
         equations, patterns = self.equations, self.model.patterns
         whiteners = equations.whiteners
-        by_block, by_pattern = self.likelihood_matrix.traces(solves_follow) if self.likelihood_matrix else ([], 0 * whiteners)
+        by_block, by_pattern = (
+            self.likelihood_matrix.traces(solves_follow) if self.likelihood_matrix else ([], 0 * whiteners)
+        )
         result = []
         for trace, lower, levels in zip(by_block, self.roots, equations.nodes[1:], strict=True):
             back = np.linalg.inv(lower)
