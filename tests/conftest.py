@@ -1,6 +1,33 @@
+import shutil
+from pathlib import Path
+
+import pytest
 from hypothesis import HealthCheck, settings
+
+from tests.support import EXAMPLES, Flock
 
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=30, database=None, suppress_health_check=list(HealthCheck)
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = Path(__file__).parents[2] / "shared" / "reference"
+    if not folder.is_dir():
+        pytest.skip("the reference data are not in ../shared/reference")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def flock():
+    return Flock.simulate()
+
+
+@pytest.fixture
+def job(tmp_path, monkeypatch):
+    """The working folder, holding a copy of the animal-model example."""
+    shutil.copytree(EXAMPLES / "animal-model", tmp_path, dirs_exist_ok=True, ignore=shutil.ignore_patterns("results"))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path

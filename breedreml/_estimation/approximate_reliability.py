@@ -53,36 +53,58 @@ def _renumbering(block: RandomBlock, other: RandomBlock) -> Sparse | None:
     return None
 
 
+def _noise(terms: list[tuple[Sparse, Array]], errors: Array) -> Array:
+    """For each record, the covariance that the errors of some effects' levels add to it."""
+    parts = (
+        times(compact(design.multiply(other)), transform(loading, transform(other_loading, errors).transpose(0, 2, 1)))
+        for design, loading in terms
+        for other, other_loading in terms
+    )
+    return np.asarray(sum(parts))
+
+
+def _by_source(terms: list[tuple[Sparse, Array]]) -> list[list[tuple[Sparse, Array]]]:
+    """Effects that give most records the same level, as a curve's coefficients do and direct and maternal ones
+    do not.
+    """
+    sources: list[list[tuple[Sparse, Array]]] = []
+    for design, loading in terms:
+        same = (
+            source for source in sources if 2 * source[0][0].multiply(design).nnz > min(source[0][0].nnz, design.nnz)
+        )
+        if (source := next(same, None)) is None:
+            sources.append(source := [])
+        source.append((design, loading))
+    return sources
+
+
 def approximate_errors(model: MixedModel, roots: list[Array], residuals: list[Array], index: int) -> Array:
     block, lower = model.blocks[index], roots[index]
-    own = list(zip(block.effects, _loadings(block, lower, model.traits), strict=True))
     precision = model.patterns.inverses(residuals)[model.patterns.of_record] * model.weights[:, None, None]
     precision, partners, width = _without_fixed(model, precision), [], 0
     for k, other in enumerate(model.blocks):
-        if k == index:
-            continue
         terms = list(zip(other.effects, _loadings(other, roots[k], model.traits), strict=True))
-        if (renumbering := _renumbering(block, other)) is not None:
+        if k == index:
+            sources = _by_source(terms)
+        elif (renumbering := _renumbering(block, other)) is not None:
             partners += [(compact(design @ renumbering), loading, width) for design, loading in terms]
             width += other.width
-            continue
-        errors = invert_each(_by_level(terms, terms, precision) + np.eye(other.width))
-        noise = sum(
-            times(
-                compact(design.multiply(second)),
-                transform(loading, transform(second_loading, errors).transpose(0, 2, 1)),
+        else:
+            errors = invert_each(_by_level(terms, terms, precision) + np.eye(other.width))
+            precision = precision - _sandwich(precision, _noise(terms, errors))
+    joint = [
+        (design, np.pad(loading, ((0, 0), (low, width - low - loading.shape[1])))) for design, loading, low in partners
+    ]
+    information = np.zeros((block.relationship.size, block.width, block.width))
+    for own in sources:
+        left = precision
+        if rivals := [source for source in sources if source is not own]:
+            unknown = np.broadcast_to(np.eye(block.width), information.shape)
+            left = np.linalg.solve(
+                np.eye(model.traits) + precision @ sum(_noise(source, unknown) for source in rivals), precision
             )
-            for design, loading in terms
-            for second, second_loading in terms
-        )
-        precision = precision - _sandwich(precision, np.asarray(noise))
-    information = _by_level(own, own, precision)
-    if partners:
-        joint = [
-            (design, np.pad(loading, ((0, 0), (low, width - low - loading.shape[1]))))
-            for design, loading, low in partners
-        ]
-        link = _by_level(own, joint, precision)
-        information -= link @ invert_each(_by_level(joint, joint, precision) + np.eye(width)) @ link.transpose(0, 2, 1)
-    errors = block.relationship.approximate_errors(information)
-    return congruent(lower, errors)
+        information += _by_level(own, own, left)
+        if joint:
+            link = _by_level(own, joint, left)
+            information -= link @ invert_each(_by_level(joint, joint, left) + np.eye(width)) @ link.transpose(0, 2, 1)
+    return congruent(lower, block.relationship.approximate_errors(information))

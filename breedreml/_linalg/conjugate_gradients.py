@@ -5,14 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import kernel
+from breedreml._runtime.jit import allocating_kernel
 from breedreml._runtime.ranks import Ranks
 from breedreml._runtime.threads import over_ranges
 
 Operator = Callable[[Array, Array], None]  # writes its product with the first array into the second
 
 
-@kernel
+@allocating_kernel
 def _dots(start: int, stop: int, left: Array, right: Array) -> Array:
     totals = np.zeros(left.shape[1])
     if len(totals) == 1:
@@ -27,7 +27,7 @@ def _dots(start: int, stop: int, left: Array, right: Array) -> Array:
     return totals
 
 
-@kernel
+@allocating_kernel
 def _combine(start: int, stop: int, keep: Array, target: Array, scale: Array, source: Array) -> None:
     if len(scale) == 1:
         first, second, a, b = target[start:stop].ravel(), source[start:stop].ravel(), keep[0], scale[0]

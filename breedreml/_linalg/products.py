@@ -14,13 +14,22 @@ from breedreml._runtime.threads import over_ranges
 DENSE_ADVANTAGE = 50
 
 
+@helper
+def _rows_before(indptr: Array, entry: int) -> int:
+    low, high = 0, len(indptr) - 1
+    while low < high:
+        middle = (low + high) // 2
+        low, high = (middle + 1, high) if indptr[middle] < entry else (low, middle)
+    return low
+
+
 @kernel
 def _multiply_rows(
     start: int, stop: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array, add: bool
 ) -> None:
     """Takes the rows that begin among entries `start:stop`, so that threads share entries evenly."""
     sides = x.shape[1]
-    low, high = np.searchsorted(indptr[:-1], start), np.searchsorted(indptr[:-1], stop)
+    low, high = _rows_before(indptr, start), _rows_before(indptr, stop)
     for row in range(np.uint64(low), np.uint64(high)):
         first, last = np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])
         if sides <= 4:

@@ -20,12 +20,13 @@ from breedreml._relationships.matrices import RANK_TOLERANCE, canonical_informat
 from breedreml._relationships.single_step import OperatorPrecision
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
-from breedreml._runtime.jit import kernel
+from breedreml._runtime.jit import allocating_kernel
 from breedreml._runtime.log import progress
 from breedreml._runtime.ranks import Ranks
 from breedreml._runtime.threads import over_ranges
 
 COLUMN_BATCH = 512
+MAX_EXACT_SPECTRUM = 2_000  # animals
 LANCZOS_STEPS, LANCZOS_PROBES = 24, 4
 DIAGONAL_PROBES = 64
 
@@ -33,7 +34,7 @@ DIAGONAL_PROBES = 64
 def spectrum(markers: CodedMarkers) -> tuple[Array, Array]:
     """Eigenvalues of G, descending, and about how many each stands for, by Lanczos quadrature (Ubaru et al. 2017)."""
     size = markers.genotypes.animals
-    if size <= dense.TILE:
+    if size <= MAX_EXACT_SPECTRUM:
         return np.maximum(scipy.linalg.eigvalsh(markers.matrix())[::-1], 0), np.ones(size)
     basis = [np.random.default_rng(0).choice([-1.0, 1.0], (size, LANCZOS_PROBES)) / np.sqrt(size)]
     diagonal, beside = [], []
@@ -61,7 +62,7 @@ def explained_variance(markers: CodedMarkers) -> tuple[Array, Array]:
     return np.append(0, np.cumsum(counts)), np.append(0, np.cumsum(values * counts) / (values @ counts))
 
 
-@kernel
+@allocating_kernel
 def _eliminate(start: int, stop: int, loadings: Array, variances: Array, latent: Array, own: Array) -> Array:
     """Turn `own` into (own - B latent) / variance and return B' times that, reading B once."""
     total = np.zeros(len(latent))

@@ -11,7 +11,7 @@ from numba.extending import intrinsic
 
 from breedreml._relationships.genotypes import Genotypes
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import kernel
+from breedreml._runtime.jit import allocating_kernel, kernel
 from breedreml._runtime.threads import over_ranges
 
 ROWS_IN_CACHE = 16
@@ -22,7 +22,7 @@ def _count_bits(typing_context: Any, word: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, signature, values: builder.ctpop(values[0])
 
 
-@kernel
+@allocating_kernel
 def _transpose(start: int, stop: int, packed: Array, planes: Array) -> None:
     homozygous, positive = np.zeros(4 * packed.shape[1], np.uint64), np.zeros(4 * packed.shape[1], np.uint64)
     for word in range(start, stop):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import kernel
+from breedreml._runtime.jit import allocating_kernel, kernel
 from breedreml._runtime.threads import over_ranges
 
 # PLINK's two-bit codes, by copies of the counted allele and then for a missing call.
@@ -28,7 +28,7 @@ def _decode(start: int, stop: int, packed: Array, tables: Array, animals: Array,
             ]
 
 
-@kernel
+@allocating_kernel
 def _tally(start: int, stop: int, packed: Array, animals: int, by_marker: Array) -> Array:
     """Count each marker's codes, and return each animal's missing calls."""
     missing, whole = np.zeros(animals, np.int64), animals // 4

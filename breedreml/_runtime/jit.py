@@ -70,12 +70,11 @@ class _SharedCache(FunctionCache):
 
 def _compile(function: Function, **options: Any) -> Any:
     # Reordering sums lets loops vectorize; NaN and infinity keep their meaning.
-    return numba.njit(error_model="numpy", fastmath={"contract", "reassoc"}, **options)(function)
+    return numba.njit(error_model="numpy", fastmath={"contract", "reassoc"}, no_cfunc_wrapper=True, **options)(function)
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL."""
-    compiled = _compile(function, nogil=True, no_cfunc_wrapper=True)
+def _cached(function: Function, counts_references: bool) -> Function:
+    compiled = _compile(function, nogil=True, _nrt=counts_references)
     if (folder := cache_folder()) and not numba.config.DISABLE_JIT:
         previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
         with contextlib.suppress(OSError, RuntimeError):
@@ -84,6 +83,19 @@ def kernel(function: Function) -> Function:
     return cast(Function, compiled)
 
 
+def kernel(function: Function) -> Function:
+    """Compile a function that Python calls. It releases the GIL, and may make views but no new arrays.
+
+    That spares it the reference counts on its arrays, over which threads would contend.
+    """
+    return _cached(function, counts_references=False)
+
+
+def allocating_kernel(function: Function) -> Function:
+    """A kernel that makes arrays of its own."""
+    return _cached(function, counts_references=True)
+
+
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, _compile(function, no_cpython_wrapper=True, no_cfunc_wrapper=True))
+    return cast(Function, _compile(function, no_cpython_wrapper=True, _nrt=False))

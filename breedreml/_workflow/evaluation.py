@@ -180,6 +180,10 @@ class Evaluation:
             {name: finite(table) for name, table in tables.items()},
             estimates.failure or (engine.failure if engine else None),
         )
+        if "reliabilities" in self._approximations(estimates, engine) and any(
+            term.with_ for term in self.parameters.model.random.values()
+        ):
+            log.warning("Approximate reliabilities are too high for joined terms, such as direct and maternal ones.")
         for result, how in (approximations := self._approximations(estimates, engine)).items():
             log.info(f"Approximate {result}: {how}")
         facts = {

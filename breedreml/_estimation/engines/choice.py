@@ -1,5 +1,6 @@
 """Choose the engine by predicted work and memory."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 
@@ -19,7 +20,8 @@ from breedreml._runtime.ranks import ALONE, Ranks
 # Work is in flops of dense BLAS. An exact fit is given up only beyond this, some ten minutes on a
 # laptop, and then only if iterating is predicted to be several times quicker.
 TOO_LONG, ITERATIVE_ADVANTAGE = 5e13, 3
-TYPICAL_ITERATIONS = 300
+# Products with the equations in one round: for the data, and for each sample, which is solved roughly and in a batch.
+RESPONSE_PRODUCTS, SAMPLE_PRODUCTS = 500, 40
 STREAMING_COST = 40  # a multiply-add that waits on memory, in flops of dense BLAS
 EIGEN_COST = 10  # a symmetric eigendecomposition, in units of n^3
 # Below this a dense engine is not considered for a model whose equations are sparse anyway.
@@ -37,6 +39,10 @@ class Request:
     controls: iterative.Controls = field(default_factory=iterative.Controls)
     needs_exact: str | None = None  # what the iterative engine could not deliver
     ranks: Ranks = ALONE
+
+    @property
+    def may_iterate(self) -> bool:
+        return (self.solver, self.engine, self.backend) == ("auto", "auto", "builtin") and not self.needs_exact
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,9 @@ def _working_memory(model: MixedModel, request: Request) -> float:
 
 def _sparse(model: MixedModel, request: Request) -> Plan:
     uses = 3 * request.rounds
-    structure = Structure(Equations(model), range(len(model.blocks) + 1), uses, hopeless=10 * TOO_LONG / uses)
+    # More tries at an order seldom halve the flops.
+    hopeless = 2 * TOO_LONG / uses if request.may_iterate else math.inf
+    structure = Structure(Equations(model), range(len(model.blocks) + 1), uses, hopeless)
     backend: type[SparseCholesky] = SparseCholesky
     if request.backend == "cholmod":
         from breedreml._linalg.cholmod import CholmodCholesky
@@ -101,7 +109,7 @@ def iterative_plan(model: MixedModel, request: Request) -> Plan:
     )
     blocks = sum(48.0 * block.width**2 * block.relationship.size for block in model.blocks)
     memory = vectors + blocks + 4.0 * sides * model.equations + _working_memory(model, request) * (sides > 1)
-    work = request.rounds * TYPICAL_ITERATIONS * sides * per_side
+    work = request.rounds * (RESPONSE_PRODUCTS + SAMPLE_PRODUCTS * (sides - 1)) * per_side
     return Plan("iterative", work, memory, lambda: iterative.IterativeEngine(model, request.controls, request.ranks))
 
 
@@ -151,7 +159,7 @@ def choose(model: MixedModel, request: Request) -> tuple[Plan, str]:
             if request.engine == "auto"
             else "it was asked for"
         )
-        if (request.solver, request.engine, request.backend) == ("auto", "auto", "builtin") and not request.needs_exact:
+        if request.may_iterate:
             other = iterative_plan(model, request)
             if not fitting and other.memory < plan.memory:
                 plan, reason = other, f"the smallest exact engine, {plan}, would not fit in memory"

@@ -9,11 +9,11 @@ from breedreml._estimation.relationship import Identity
 from breedreml._linalg import dense
 from breedreml._linalg.products import compact, times
 from breedreml._runtime.arrays import Array, Sparse
-from breedreml._runtime.jit import kernel
+from breedreml._runtime.jit import allocating_kernel
 from breedreml._runtime.threads import over_ranges
 
 
-@kernel
+@allocating_kernel
 def _exchange(
     start: int,
     stop: int,

@@ -1,0 +1,100 @@
+"""Simulate the data files in examples/.
+
+python -m benchmarks.make_examples
+"""
+
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from benchmarks.populations import Population, noise, write_plink
+
+EXAMPLES = Path(__file__).parents[1] / "examples"
+
+
+def lambs(folder: Path, rng: np.random.Generator) -> None:
+    flock = Population.breed(rng, generations=6, size=250, sires=12, herds=5, unknown=0.01)
+    rows = np.flatnonzero(flock.generation > 0)
+    dam = flock.parents[rows, 1]
+    # Direct effects on weaning weight, scanning weight and fat depth, and the maternal effect on weaning weight.
+    genetic = flock.breeding_values(rng, [[4, 4, 0.3, -0.5], [4, 10, 0.8, 0], [0.3, 0.8, 0.5, 0], [-0.5, 0, 0, 2.5]])
+    values = genetic[rows, :3] + noise(rng, len(rows), [[8, 5, 0.5], [5, 18, 1.2], [0.5, 1.2, 1.0]])
+    values[:, 0] += (genetic[:, 3] + rng.normal(0, 1.2, len(flock)))[dam] * (dam >= 0)
+    age, group = rng.integers(130, 171, len(rows)), flock.herd[rows] * 6 + flock.generation[rows]
+    values += (
+        [30, 45, 6]
+        + np.outer(rng.normal(0, 2, 30)[group] + 3 * (rows % 2 == 0), [1, 1.5, 0.1])
+        + np.outer(age - 150, [0, 0.2, 0.02])
+    )
+    values[rng.random(values.shape) < [0, 0.03, 0.25]] = np.nan
+    table = flock.table()[rows].with_columns(
+        mgs=flock.names(np.where(dam >= 0, flock.parents[dam, 0], -1)),
+        flock="F" + pl.Series(flock.herd[rows] + 1).cast(pl.String),
+        litter="L" + pl.Series(rows // 2).cast(pl.String),
+        age=age,
+        **dict(zip(("weaning", "weight", "fat"), values.round(1).T, strict=True)),
+    )
+    flock.table().write_csv(folder / "pedigree.csv")
+    table.fill_nan(None).write_csv(folder / "pheno.csv", null_value="NA")
+
+
+def cows(folder: Path, rng: np.random.Generator) -> None:
+    herd = Population.breed(rng, generations=4, size=200, sires=10, litter=1, herds=4)
+    milked = np.flatnonzero((np.arange(len(herd)) % 2 == 1) & (herd.generation > 0))
+    rows, test = np.repeat(milked, 8), np.tile(np.arange(8), len(milked))
+    dim = 5 + 38 * test + np.repeat(rng.integers(0, 35, len(milked)), 8)
+    day = (herd.herd[rows] * 4 + herd.generation[rows]) * 10 + (
+        test + np.repeat(rng.integers(0, 10, len(milked)), 8)
+    ) % 10
+    curves = herd.breeding_values(rng, [[12, 1, -1], [1, 3, 0], [-1, 0, 1.5]]) + noise(
+        rng, len(herd), np.diag([12, 3, 1.5])
+    )
+    basis = np.polynomial.legendre.legvander((dim - 155) / 150, 2) * np.sqrt(np.arange(3) + 0.5)
+    stage = np.where(dim < 60, "early", "later")
+    milk = (
+        (basis * (curves[rows] + [42, -5, -2])).sum(axis=1)
+        + rng.normal(0, 1.5, 160)[day]
+        + rng.normal(0, np.where(dim < 60, 2.4, 1.8))
+    )
+    herd.table().write_csv(folder / "pedigree.csv")
+    columns = {
+        "id": herd.names(rows),
+        "test_day": "T" + pl.Series(day).cast(pl.String),
+        "dim": dim,
+        "stage": stage,
+        "milk": milk.round(1),
+    }
+    pl.DataFrame(columns).write_csv(folder / "pheno.csv")
+
+
+def pigs(folder: Path, rng: np.random.Generator, markers: int, first_genotyped: int) -> None:
+    line = Population.breed(rng, generations=4, size=160, sires=10, litter=4)
+    dosages, rows = line.genotypes(rng, markers), np.arange(160, 560)  # the youngest 80 have no record
+    genetic = dosages[:, ::8] @ rng.laplace(size=markers // 8)
+    gain = (
+        900
+        + 40 * (genetic - genetic.mean()) / genetic.std()
+        + rng.normal(0, 50, len(line))
+        + 30 * (np.arange(len(line)) % 2 == 0)
+    )
+    line.table().with_columns(gain=gain.round()).select("id", "sex", "year", "gain")[rows].write_csv(
+        folder / "pheno.csv"
+    )
+    genotyped = np.arange(first_genotyped, len(line))
+    write_plink(folder / "geno.bed", line.names(genotyped).to_list(), dosages[genotyped])
+    if first_genotyped > rows[0]:
+        line.table().write_csv(folder / "pedigree.csv")
+
+
+def main() -> None:
+    for name in ("animal-model", "test-day", "genomic", "single-step"):
+        (EXAMPLES / name).mkdir(exist_ok=True)
+    lambs(EXAMPLES / "animal-model", np.random.default_rng(1))
+    cows(EXAMPLES / "test-day", np.random.default_rng(2))
+    pigs(EXAMPLES / "genomic", np.random.default_rng(3), markers=800, first_genotyped=160)
+    pigs(EXAMPLES / "single-step", np.random.default_rng(3), markers=800, first_genotyped=400)
+
+
+if __name__ == "__main__":
+    main()

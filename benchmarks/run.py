@@ -1,0 +1,112 @@
+"""Time whole processes, from files to written results.
+
+python -m benchmarks.run [WORKLOAD ...] [--large] [--peers] [--ranks N] [--set KEY=VALUE] [--seed N]
+"""
+
+import argparse
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+from scipy.linalg import blas
+
+from benchmarks.peers import PEERS
+from benchmarks.workloads import LARGE, STANDARD, assignments, prepare
+
+REFERENCE_GFLOPS = 94
+PROGRAM = [sys.executable, "-m", "breedreml"]
+EXAMPLES = Path(__file__).parents[1] / "examples"
+DEFAULT_FOLDER = Path(tempfile.gettempdir()) / "breedreml-benchmarks"
+
+
+def dgemm_gflops() -> float:
+    matrix, times = np.asfortranarray(np.random.default_rng(0).random((2_500, 2_500))), []
+    for _ in range(3):
+        start = time.perf_counter()
+        blas.dgemm(1.0, matrix, matrix)
+        times.append(time.perf_counter() - start)
+    return 2 * 2_500**3 / float(np.median(times)) / 1e9
+
+
+def timed(*arguments: object) -> tuple[float, float]:
+    """Wall seconds, and the peak gigabytes of the largest process."""
+    start = time.perf_counter()
+    process = subprocess.Popen(list(map(str, arguments)), stdout=subprocess.DEVNULL)
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"{arguments} failed with status {status}")
+    return time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e9
+
+
+def start_up(root: Path) -> None:
+    """This also compiles the kernels, which no other timing includes."""
+    for example in sorted(EXAMPLES.glob("*/params.yaml")):
+        timed(*PROGRAM, "run", example, "--output", root / "example")
+    small = [*PROGRAM, "run", EXAMPLES / "animal-model/params.yaml", "--output", root / "example"]
+    help_seconds, small_seconds = (
+        np.median([timed(*command)[0] for _ in range(5)]) for command in ([*PROGRAM, "--help"], small)
+    )
+    print(
+        f"--help {help_seconds:.2f} s (target 0.2); the animal-model example, with its report, "
+        f"{small_seconds:.2f} s (target 1.5)"
+    )
+
+
+def measure(name: str, options: argparse.Namespace) -> bool:
+    """Whether the peers, if any were run, agree."""
+    workload, params = (STANDARD | LARGE)[name], prepare(name, options.folder, options.seed)
+    launcher = [Path(sys.executable).with_name("mpiexec"), "-n", options.ranks] * (options.ranks > 1)
+    settings = [*assignments(workload.overrides), *(f"--set={each}" for each in options.set)]
+    speed = dgemm_gflops()
+    seconds, gigabytes = timed(*launcher, *PROGRAM, "run", params, *settings)
+    speed, record = (speed + dgemm_gflops()) / 2, json.loads((params.parent / "results/results.json").read_text())
+    phases, ours = record["provenance"]["seconds"], [row["estimate"] for row in record["variance_components"]]
+    verdict = ""
+    if workload.seconds:
+        met = seconds * speed / REFERENCE_GFLOPS <= workload.seconds and gigabytes <= workload.gigabytes
+        verdict = f"; target {workload.seconds:g} s and {workload.gigabytes:g} GB {'met' if met else 'MISSED'}"
+    print(
+        f"\n{name}: {seconds:.1f} s ({seconds * speed / REFERENCE_GFLOPS:.1f} scaled by dgemm at {speed:.0f} "
+        f"GFLOP/s), {gigabytes:.2f} GB{verdict}"
+    )
+    share = record["flops_per_round"] * record["iterations"] / phases.get("Estimation", np.inf) / 1e9 / speed
+    print(f"  {record['engine']} engine, {record['iterations']} rounds" + f", at {share:.0%} of dgemm" * bool(share))
+    print("  " + "; ".join(f"{phase.lower()} {value:.2f}" for phase, value in phases.items()))
+    print("  estimates " + " ".join(f"{value:.6g}" for value in ours), flush=True)
+    agree = True
+    for peer, their_seconds, theirs in PEERS[name](params.parent) if options.peers and name in PEERS else ():
+        gap = np.abs(np.array(theirs) / ours - 1).max()
+        agree &= gap < 2e-3
+        print(
+            f"  {peer}: {their_seconds:.1f} s, {their_seconds / seconds:.1f} times ours; "
+            f"estimates differ by {gap:.1e} at most",
+            flush=True,
+        )
+    return agree
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(STANDARD | LARGE))
+    parser.add_argument("--large", action="store_true", help="the national-scale workloads")
+    parser.add_argument("--peers", action="store_true", help="also GEMMA and lme4, where they are installed")
+    parser.add_argument("--ranks", type=int, default=1)
+    parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--folder", type=Path, default=DEFAULT_FOLDER, help="where workloads are kept")
+    options = parser.parse_args()
+    if unknown := set(options.names) - set(STANDARD | LARGE):
+        parser.error(f"there is no workload {unknown.pop()}")
+    if not options.names:
+        start_up(options.folder)
+    agreements = [measure(name, options) for name in options.names or (LARGE if options.large else STANDARD)]
+    sys.exit(None if all(agreements) else "A peer's estimates differ from ours.")
+
+
+if __name__ == "__main__":
+    main()

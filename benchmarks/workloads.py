@@ -1,0 +1,111 @@
+"""The workloads: the standard ones, which ../shared/bench simulates, and other designs of our own."""
+
+import json
+import subprocess
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from benchmarks.populations import Population, noise
+
+SIMULATOR = Path(__file__).parents[2] / "shared" / "bench" / "simulate.py"
+ONE_TRAIT = {"estimation.method": "blup", "model.random.animal.variance": 30, "model.residual.variance": 70}
+THREE_TRAITS = {
+    "estimation.method": "blup",
+    "model.random.animal.variance": [[30, 12, -6], [12, 20, 4], [-6, 4, 10]],
+    "model.residual.variance": [[70, 15, -5], [15, 60, 8], [-5, 8, 40]],
+}
+
+
+def _write(folder: Path, data: pl.DataFrame, model: dict, population: Population | None = None) -> None:
+    folder.mkdir(parents=True, exist_ok=True)
+    data.write_csv(folder / "pheno.csv", float_precision=3)
+    keys = {"data": "pheno.csv", "model": model, "report": False}
+    if population:
+        population.table().write_csv(folder / "pedigree.csv")
+    (folder / "params.yaml").write_text(json.dumps(keys | ({"pedigree": "pedigree.csv"} if population else {})))
+
+
+def crossed(folder: Path, rng: np.random.Generator) -> None:
+    """70,000 records on 3,000 x 1,000 random levels, with no pedigree."""
+    a, b = ((size * rng.random(70_000) ** 1.5).astype(int) for size in (3_000, 1_000))
+    kind = rng.integers(0, 4, len(a))
+    y = kind + rng.normal(0, 1, 3_000)[a] + rng.normal(0, 2, 1_000)[b] + rng.normal(0, 3, len(a))
+    _write(
+        folder,
+        pl.DataFrame({"a": a, "b": b, "kind": kind, "y": y}),
+        {"traits": ["y"], "fixed": ["kind"], "random": {"a": {}, "b": {}}},
+    )
+
+
+def _breeding(folder: Path, rng: np.random.Generator, population: Population, litter: int, h2: list[float]) -> None:
+    rows, traits = np.arange(len(population)), [f"y{k + 1}" for k in range(len(h2))]
+    genetic = np.sqrt(np.outer(h2, h2)) * (0.5 + 0.5 * np.eye(len(h2)))
+    y = population.breeding_values(rng, genetic) + noise(rng, len(rows), np.diag(0.9 - np.array(h2)))
+    y += noise(rng, len(rows), 0.1 * np.eye(len(h2)))[rows // litter]
+    data = population.table().with_columns(
+        herd=population.herd, litter=rows // litter, **dict(zip(traits, y.T, strict=True))
+    )
+    terms = {"animal": {"column": "id", "relationship": "pedigree"}} | ({"litter": {}} if litter > 1 else {})
+    _write(folder, data, {"traits": traits, "fixed": ["sex", "herd:year"], "random": terms}, population)
+
+
+def nucleus(folder: Path, rng: np.random.Generator) -> None:
+    """Two traits on 60,000 pigs in litters of ten, over 20 closed generations."""
+    _breeding(folder, rng, Population.breed(rng, 20, 3_000, sires=30, litter=10), 10, [0.1, 0.55])
+
+
+def small_herds(folder: Path, rng: np.random.Generator) -> None:
+    """100,000 cattle in herds of six calves a year, a fifth of the parents unknown."""
+    _breeding(folder, rng, Population.breed(rng, 8, 12_500, sires=150, litter=1, herds=2_000, unknown=0.2), 1, [0.12])
+
+
+@dataclass(frozen=True)
+class Workload:
+    seconds: float | None = None  # the target, where dgemm runs at 94 GFLOP/s
+    gigabytes: float | None = None
+    overrides: dict | None = None
+    simulate: Callable[[Path, np.random.Generator], None] | None = None
+
+
+STANDARD = {
+    "animal-20k": Workload(2, 0.4),
+    "animal-100k": Workload(6, 0.6),
+    "multi3-20k": Workload(5, 0.6),
+    "multi3-100k": Workload(60, 1.6),
+    "maternal-20k": Workload(3.5, 0.5),
+    "testday-10k": Workload(4, 0.5),
+    "gblup-5k": Workload(10, 1.0),
+    "gblup-10k": Workload(75, 3),
+    "singlestep-50k": Workload(25, 1.6),
+    "crossed-70k": Workload(simulate=crossed),
+    "nucleus-60k": Workload(simulate=nucleus),
+    "small-herds-100k": Workload(simulate=small_herds),
+}
+LARGE = {
+    "animal-1m": Workload(240, 3),
+    "multi3-1m": Workload(60, 3, THREE_TRAITS),
+    "singlestep-500k": Workload(600, 8, ONE_TRAIT),
+}
+
+
+def prepare(name: str, root: Path, seed: int) -> Path:
+    """The workload's parameter file, simulating it unless it is there already."""
+    folder, simulate = root / f"seed{seed}" / name, (STANDARD | LARGE)[name].simulate
+    if not (folder / "params.yaml").exists():
+        if simulate:
+            simulate(folder, np.random.default_rng(seed))
+        elif SIMULATOR.exists():
+            subprocess.run([sys.executable, SIMULATOR, folder.parent, name, "--seed", str(seed)], check=True)
+        else:
+            own = ", ".join(name for name, workload in STANDARD.items() if workload.simulate)
+            sys.exit(f"{name} needs ../shared/bench/simulate.py beside the checkout. These need nothing: {own}.")
+    return folder / "params.yaml"
+
+
+def assignments(overrides: dict | None) -> list[str]:
+    return [f"--set={key}={json.dumps(value)}" for key, value in (overrides or {}).items()]
