@@ -12,9 +12,9 @@ from tests.twins import Twin, dummies, single_step, vanraden
 GENOTYPED = np.arange(150, 300)
 KINDS = [
     "animal", "two traits", "terms by trait", "weights and "
-    "classes", "maternal", "repeatability", "legendre", "poly", "by sex",
-    "sire and grandsire", "diagonal", "no inbreeding", "genomic", "genomic repeated", "genomic two traits", "single-step",
-    "single-step maternal", "dominance", "no fixed effects", "no random effects",
+    "classes", "maternal", "repeatability", "legendre", "poly",
+    "by sex", "sire and grandsire", "diagonal", "no inbreeding", "genomic", "genomic repeated", "genomic two traits",
+    "single-step", "single-step maternal", "dominance", "no fixed effects", "no random effects",
 ]  # fmt: skip
 
 
@@ -93,6 +93,7 @@ def make_case(kind, flock, folder):
     elif kind == "no inbreeding":
         options, a = {"pedigree_keys": {"inbreeding": False}}, without_inbreeding(flock.population.parents)
     elif kind == "dominance":
+        data = data.with_columns(pl.col("y1") + 1.5 * pl.first("x").over("sire", "dam").sin())
         model["random"] = {"animal": ANIMAL, "dominance": {"column": "id", "relationship": "dominance"}}
         others.append(term(dominance(a, flock.population.parents), {"dominance": z}))
     elif kind == "no fixed effects":

@@ -96,7 +96,7 @@ class Flock:
                 y1=y[:, 0].round(3),
                 y2=np.where(rng.random(len(rows)) < 0.25, np.nan, y[:, 1].round(3)),
                 y3=y[:, 1].round(3),
-                wean=(y[:, 0] + genetic[dam, 2] * (dam >= 0)).round(3),
+                wean=(y[:, 0] + (1.5 * genetic[dam, 2] - 0.6 * genetic[dam, 0]) * (dam >= 0)).round(3),
             )
             .fill_nan(None)
         )

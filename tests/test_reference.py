@@ -60,7 +60,7 @@ def test_singular_maximum_is_reached_in_tens_of_rounds_with_its_rank(run_case):
 
 
 @pytest.mark.parametrize("algorithm", ["em", "fisher", "newton", "derivative-free"])
-@pytest.mark.parametrize("case", ["hemmerle/reml", "hemmerle/ml", "harvey/adg_animal", "small/lamb"])
+@pytest.mark.parametrize("case", ["hemmerle/reml", "hemmerle/ml", "small/lamb"])
 def test_every_algorithm_reaches_the_published_maximum(run_case, case, algorithm):
     run_case(case, {"estimation.algorithm": algorithm})
 

@@ -8,7 +8,7 @@ from breedreml._blupf90.keywords import Entry
 from breedreml._config.schema import TableFile
 from breedreml._config.yaml_writer import quoted, relative_path
 from breedreml._io.table import Table, read_table
-from breedreml._runtime.log import silenced
+from breedreml._runtime.log import log, silenced
 
 Matrix = list[list[float]]
 
@@ -97,10 +97,22 @@ class Draft:
 
     def set_variance(self, path: str, matrix: Matrix, present: list[int] | None = None) -> None:
         """`present` has a column, or 0, for each row."""
+        comment = ""
+        if matrix != (turned := [list(column) for column in zip(*matrix, strict=True)]):
+            matrix = [
+                [round((a + b) / 2, 12) for a, b in zip(*pair, strict=True)]
+                for pair in zip(matrix, turned, strict=True)
+            ]
+            comment = "CHECK: the original is not symmetric, so this is the mean of its two triangles"
+            log.warning(
+                f"{self.source}: the (co)variances of {path.removeprefix('random.')} are not symmetric. "
+                "The mean of the two triangles is used."
+            )
         rows = [row for row in range(len(matrix)) if present is None or present[row]]
         self.put(
             f"model.{path}.variance",
             [[matrix[i][j] for j in rows] for i in rows] if len(rows) > 1 else matrix[rows[0]][rows[0]],
+            comment,
         )
 
     def set_pedigree(self, entry: Entry, roles: dict[int, str]) -> Table:

@@ -142,7 +142,7 @@ def named_files(value: Any, name: str = "") -> Iterator[tuple[str, Path]]:
         yield name, value
     elif isinstance(value, Section | dict):
         for key, inner in dict(value).items():
-            yield from named_files(inner, f"{name}.{key}".lstrip("."))
+            yield from named_files(inner, name if key == "file" else f"{name}.{key}".lstrip("."))
 
 
 def json_schema() -> dict[str, Any]:

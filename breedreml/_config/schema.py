@@ -5,7 +5,16 @@ import os
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, Literal, TypeAlias
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo, model_validator
+from pydantic import (
+    AfterValidator,
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    StrictBool,
+    ValidationInfo,
+    model_validator,
+)
 
 from breedreml._config.limits import MAX_FORMULA_LENGTH, MAX_TERMS, MAX_TRAITS
 from breedreml._config.terms import parse_term
@@ -186,7 +195,7 @@ class RandomTerm(Section):
     also: dict[str, float] = key({}, "More columns that carry the same effect, with their coefficients, as {mgs: 0.5}.")
     covariance: Literal["unstructured", "diagonal"] = key("unstructured", "Which covariances are estimated.")
     variance: Matrix | None = key(None, "Starting values, MINQUE priors, or the known values for blup.")
-    hold: Held | bool = key(
+    hold: StrictBool | Held | bool = key(
         False,
         "true holds 'variance' as given. Or the held values, with 'free' for the others.",
         union_mode="left_to_right",
@@ -202,7 +211,7 @@ class Residual(Section):
     by: str | None = key(None, "A factor: one covariance matrix for each of its levels.")
     covariance: Literal["unstructured", "diagonal"] = key("unstructured", "Which covariances are estimated.")
     variance: Matrix | dict[str, Matrix] | None = key(None, "As for a random term: one for all classes, or by class.")
-    hold: Held | bool | dict[str, Held] = key(
+    hold: StrictBool | Held | bool | dict[str, Held] = key(
         False, "As for a random term: one for all classes, or by class.", union_mode="left_to_right"
     )
 

@@ -144,7 +144,7 @@ def _refuse_stray_rows(table: Table) -> None:
         raise InputError(
             f"{table.where(-1)}: the row '{last[label]}' looks like a summary and not a record. Remove it."
         )
-    if table.has_header and len(table.names) > 1:
+    if table.has_header and len(table.names) > 1 and not table.names[0].isdecimal():
         again = (table.columns[0] == table.names[0]) & (table.columns[1] == table.names[1])
         if again.any():
             raise InputError(

@@ -136,7 +136,7 @@ def _substitute(factored: Array, x: Array, backward: bool) -> None:
 
 
 def substitute(factored: Array, sides: Array, backward: bool = False) -> Array:
-    """U'^-1 times the columns of `sides`, or U^-1 times them. Shorter columns use U's top left corner."""
+    """U'^-1 times the columns of `sides`, or U^-1 times them."""
     x = np.array(sides, factored.dtype, order="C")
     if x.size:
         _substitute(factored, x, backward)

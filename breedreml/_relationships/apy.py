@@ -25,7 +25,7 @@ from breedreml._runtime.log import progress
 from breedreml._runtime.ranks import Ranks
 from breedreml._runtime.threads import over_ranges
 
-COLUMN_BATCH = 512
+BATCH = 768  # animals at a time
 MAX_EXACT_SPECTRUM = 2_000  # animals
 LANCZOS_STEPS, LANCZOS_PROBES = 24, 4
 DIAGONAL_PROBES = 64
@@ -87,9 +87,9 @@ class Apy(Relationship):
             np.zeros((len(core), len(core))),
             np.empty((len(self.own), len(core)), np.float32),
         )
-        for low in range(0, len(core), COLUMN_BATCH):
+        for low in range(0, len(core), BATCH):
             progress("Genomic relationships with the core", low, len(core))
-            high = min(low + COLUMN_BATCH, len(core))
+            high = min(low + BATCH, len(core))
             strip = between(np.concatenate([core[low:], self.own]), core[low:high])
             self.factor[low:high, low:], self.loadings[:, low:high] = (
                 strip[: len(core) - low].T,
@@ -107,7 +107,7 @@ class Apy(Relationship):
         self.variances = np.maximum(self.variances, RANK_TOLERANCE)
 
     def _tiles(self) -> list[slice]:
-        return [slice(low, low + 1024) for low in range(0, len(self.own), 1024)]
+        return [slice(low, low + BATCH) for low in range(0, len(self.own), BATCH)]
 
     def _to_core(self, own: Array) -> Array:
         """B' x, over all ranks."""
@@ -175,14 +175,14 @@ class Apy(Relationship):
         """Given independent information D, z has precision I + U D_c U' + B' D_n / (1 + m D_n) B."""
         kept = 1 / (1 + self.variances * information[self.own])
         share = self.ranks.share(len(self.core))
-        core_tiles = [slice(low, min(low + 1024, share.stop)) for low in range(share.start, share.stop, 1024)]
+        core_tiles = [slice(low, min(low + BATCH, share.stop)) for low in range(share.start, share.stop, BATCH)]
 
         def core_rows(rows: slice) -> Array:
-            return np.tril(self.factor[: rows.stop, rows].T, rows.start)
+            return np.tril(self.factor[:, rows].T, rows.start)
 
         system = np.zeros(self.factor.shape, np.float32)
         for rows in core_tiles:
-            dense.add_gram(system, core_rows(rows) * np.sqrt(information[self.core[rows], None]))
+            dense.add_gram(system, core_rows(rows)[:, : rows.stop] * np.sqrt(information[self.core[rows], None]))
         for rows in self._tiles():
             progress("Genomic reliabilities", rows.start, 2 * len(self.own))
             dense.add_gram(system, self.loadings[rows] * np.sqrt(information[self.own[rows]] * kept[rows])[:, None])

@@ -31,7 +31,7 @@ def _read_effects(path: Path) -> pl.DataFrame:
         for name in ("marker", "allele", "other_allele", "effect", "trait", "coding")
     }
     effects = pl.DataFrame(texts | {name: table.numbers(name) for name in ("frequency", "estimate")})
-    if len(bad := np.flatnonzero(np.isnan(effects["frequency"] + effects["estimate"]))):
+    if len(bad := np.flatnonzero((effects["frequency"] + effects["estimate"]).is_nan())):
         raise InputError(f"{table.where(bad[0])}: the frequency or the estimate is missing.")
     return effects
 

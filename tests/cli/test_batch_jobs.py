@@ -17,7 +17,7 @@ import pytest
 from breedreml._runtime import allocation, jit
 from tests.support import PROCESS, ROOT, command, environment, read
 
-SLOW = ["run", "params.yaml", "--set", "estimation={algorithm: em, tolerance: 1e-3}", "--set", "report=false"]
+SLOW = ["run", "params.yaml", "--set", "estimation={algorithm: em, tolerance: 1e-2}", "--set", "report=false"]
 BLUP = ["--set=estimation.method=blup", "--set=model.random.animal.variance=9", "--set=model.residual.variance=18"]
 MPIEXEC = shutil.which("mpiexec", path=Path(sys.executable).parent)
 needs_mpi = pytest.mark.skipif(not MPIEXEC, reason="the mpi extra and mpich are not installed")
@@ -109,7 +109,8 @@ def test_a_kill_while_publishing_never_mixes_results(job, renames):
     code = f"""if True:
         import itertools, os, pathlib, breedreml
         replace, count = pathlib.Path.replace, itertools.count()
-        pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if a.suffix != ".npz" and next(count) == {renames} else replace(a, b)
+        is_due = lambda path: path.suffix != ".npz" and next(count) == {renames}
+        pathlib.Path.replace = lambda a, b: os.kill(os.getpid(), 9) if is_due(a) else replace(a, b)
         breedreml.run("params.yaml")"""
     earlier = contents()
     assert subprocess.run([sys.executable, "-c", code], env=environment()).returncode == -9

@@ -99,7 +99,9 @@ def test_the_api_and_the_command_agree(job, capfd):
     }
     for result in (
         breedreml.run("params.yaml", output="api"),
-        breedreml.fit(pl.read_csv("pheno.csv", null_values="NA"), model, pedigree=read("pedigree.csv")),
+        breedreml.fit(
+            pl.read_csv("pheno.csv", null_values="NA", infer_schema_length=None), model, pedigree=read("pedigree.csv")
+        ),
     ):
         for name in ("variance_components", "genetic_parameters", "ebv", "fixed_effects"):
             np.testing.assert_array_equal(
@@ -201,8 +203,8 @@ def test_a_terminal_gets_progress_bars(job):
 
 def test_bad_input_exits_2_from_a_real_process(job):
     done = subprocess.run(
-        [*PROCESS, "run", "params.yaml", "--set", "data=none.csv"], capture_output=True, text=True, env=environment()
+        [*PROCESS, "run", "params.yaml", "--set", "data=lost"], capture_output=True, text=True, env=environment()
     )
-    assert (done.returncode, done.stderr) == (2, "Error: none.csv: there is no such file.\n") and not (
+    assert (done.returncode, done.stderr) == (2, "Error: lost: there is no such file.\n") and not (
         job / "results"
     ).exists()

@@ -60,7 +60,7 @@ def loaded(folder, text, encoding="utf-8"):
         (BASE + "---\nreport: false\n", "a second YAML document"),
         ("", "the file is empty"),
         (BOMB, "more than the limit of 200,000 values."),
-        ("a: " + "[" * 5000, "nested deeper than the limit of 20."),
+        ("a: " + "[" * 50 + "]" * 50, "nested deeper than the limit of 20."),
         ("# padding\n" * 110_000, "larger than the limit of 1,048,576 characters."),
     ],
     ids=lambda text: text[-30:],

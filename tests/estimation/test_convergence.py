@@ -93,9 +93,11 @@ def test_a_variance_comes_back_from_zero(flock):
 
 @pytest.mark.parametrize("engine", ["sparse", "dense"])
 def test_a_singular_maximum_has_its_rank_and_ebvs(flock, engine):
-    twin = pl.col("y1") + np.random.default_rng(3).normal(0, 2, len(flock.data))
-    twin = twin - 0.9 * (twin - pl.col("y1")).mean().over("sire", "dam")  # the difference runs against the families
-    result = flock.fit(model_of("y1 copy"), flock.data.with_columns(copy=twin), estimation={"engine": engine})
+    data = flock.data.with_columns(noise=np.random.default_rng(3).normal(0, 2, len(flock.data)))
+    twin = (
+        pl.col("y1") + pl.col("noise") - 0.9 * pl.mean("noise").over("sire", "dam")
+    )  # the difference runs against the families
+    result = flock.fit(model_of("y1 copy"), data.with_columns(copy=twin), estimation={"engine": engine})
     assert result.converged and result.record["iterations"] < 20
     assert result.record["ranks"]["animal"]["rank"] == 1 and any(
         "rank 1 of 2" in warning for warning in result.warnings

@@ -127,8 +127,9 @@ def test_gblup_equals_snp_blup(flock, tmp_path):
 def test_single_step_marker_effects_and_tests(flock, tmp_path):
     case = make_case("single-step", flock, tmp_path)
     case.options["genotypes"] |= {"tune": False}
+    varies = flock.dosages[GENOTYPED].std(axis=0) > 0
     result = flock.fit(case.model, marker_effects={"p_values": True}, **case.options)
-    dosages, a = flock.dosages[GENOTYPED], flock.population.relationships()
+    dosages, a = flock.dosages[GENOTYPED][:, varies], flock.population.relationships()
     h, p = single_step(a, GENOTYPED, vanraden(dosages), tune=False), dosages.mean(axis=0) / 2
     z = case.twin.parts["animal", "y1"][1]
     case.twin.parts["animal", "y1"] = h, z
@@ -163,7 +164,8 @@ def test_apy_with_every_animal_in_the_core_is_exact(flock, tmp_path):
     )
 
 
-def test_apy_equals_its_dense_definition(flock, tmp_path):
+def test_apy_equals_its_dense_definition(flock, tmp_path, monkeypatch):
+    monkeypatch.setattr(apy, "BATCH", 16)
     core = np.arange(0, 150, 3)
     (tmp_path / "core.txt").write_text("\n".join(flock.ids[row] for row in GENOTYPED[core]))
     genotypes = {"file": flock.plink(tmp_path, GENOTYPED), "min_maf": 0, "apy": {"file": tmp_path / "core.txt"}}
@@ -196,7 +198,7 @@ def test_the_estimated_spectrum_sizes_the_core(flock, monkeypatch):
 def test_a_recorded_animal_without_a_genotype(flock, tmp_path):
     model, file = model_of(random={"animal": GENOMIC}), flock.plink(tmp_path, slice(70, None))
     with pytest.raises(
-        breedreml.InputError, match="10 recorded animals without a genotype.*single-step.*drop_ungenotyped"
+        breedreml.InputError, match=r"10 recorded animals without a genotype.*single-step.*drop_ungenotyped"
     ):
         flock.fit(model, genotypes=file)
     dropped = flock.fit(model, genotypes={"file": file, "drop_ungenotyped": True})

@@ -165,7 +165,6 @@ def test_renumbered_groups_and_inbreeding_codes(flock, tmp_path):
         ("mixed_model/param3", "param3", [4]),
         ("mixed_model/param3a", "param3a", [2, 4]),
         ("multi_trait/param5", "param5", [4]),
-        ("gblup/param6", "renum6", [2]),
     ],
 )
 def test_blupf90s_printed_solutions(reference, tmp_path, job, printed, random):
@@ -176,14 +175,15 @@ def test_blupf90s_printed_solutions(reference, tmp_path, job, printed, random):
     assert max(abs(ours[key] - theirs[key]) for key in theirs if key[1] in random) < 1e-4
 
 
-def test_gblup_from_raw_genotypes(reference, tmp_path):
+@pytest.mark.parametrize("job, data", [("renum6", "rawdata6"), ("param6", "data6")])
+def test_blupf90s_gblup_solutions(reference, tmp_path, job, data):
+    """They were printed for RENUMF90's numbering, which has the recorded animals first, in the data's order."""
     folder = reference / "blupf90/gblup"
-    number = {line.split()[4]: int(line.split()[0]) for line in (folder / "data6.txt").read_text().splitlines()}
-    ours, theirs = (
-        dict(imported(folder / "renum6.txt", tmp_path).ebv.select("id", "ebv").rows()),
-        solutions(folder / "renum6.solutions"),
-    )
-    assert max(abs(ours[name] - theirs[1, 2, level]) for name, level in number.items()) < 1e-4
+    recorded = [line.split()[0] for line in (folder / f"{data}.txt").read_text().splitlines()]
+    ours = dict(imported(folder / f"{job}.txt", tmp_path).ebv.select("id", "ebv").rows())
+    theirs = list(solutions(folder / "renum6.solutions").values())[1:]
+    assert [ours.pop(name) for name in recorded] == pytest.approx(theirs[:11], abs=1e-4)
+    assert sorted(ours.values()) == pytest.approx(sorted(theirs[11:]), abs=1e-4)
 
 
 def test_airemlf90s_estimates(reference, tmp_path):
@@ -196,7 +196,7 @@ def test_every_renumf90_job_runs_or_is_refused_by_line(reference, tmp_path):
     jobs, refused = sorted(path for path in reference.glob("blupf90/renum/*/ren*")), []
     for index, file in enumerate(jobs):
         said = command("import-blupf90", file, "--output", tmp_path / f"{index}/p.yaml", status=(0, 2))
-        if said.startswith("Error"):
+        if "Error" in said:
             assert re.search(r", line \d+, ", said)
             refused.append(file.name)
         else:

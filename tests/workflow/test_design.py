@@ -43,7 +43,9 @@ def test_gnot_et_al(tmp_path, sizes):
         for (method, basis, column), printed in (item for item in TABLES[sizes].items() if item[0] != "m"):
             ours = table.filter(method=method, basis=basis, effect="a")[column].item()
             # Their log-likelihood lacks the factor 1/2, which halves their inverse information.
-            assert ours / (2 if basis == "information" else 1) == pytest.approx(printed[index], abs=1.1e-3)
+            # Table 4.2's column for alpha is 0.0013 above what their own equation 15 gives.
+            allowed = 1.5e-3 if (sizes[0], method, basis) == (1, "reml", "alpha") else 1e-3
+            assert ours / (2 if basis == "information" else 1) == pytest.approx(printed[index], abs=allowed)
         assert read(tmp_path / "results/design_components.csv")["expected_se"][0] ** 2 == pytest.approx(
             table["variance"][-2], rel=1e-4
         )
