@@ -41,11 +41,18 @@ def test_a_page(page, tmp_path, monkeypatch):
     for target, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", text):
         path = page.parent / target if target else page
         assert path.exists()
-        assert not anchor or anchor in [title.lower().replace(" ", "-") for title in re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)]
+        assert not anchor or anchor in [
+            title.lower().replace(" ", "-")
+            for title in re.findall(r"^#+ (.*)", path.read_text(encoding="utf-8"), re.MULTILINE)
+        ]
 
 
 def test_every_key_is_documented():
     text = (ROOT / "docs/parameters.md").read_text(encoding="utf-8")
-    for section in (value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, schema.Section)):
+    for section in (
+        value for value in vars(schema).values() if isinstance(value, type) and issubclass(value, schema.Section)
+    ):
         for name, field in section.model_fields.items():
-            assert re.search(rf"^\| `{field.alias or name}` \|.*\| {re.escape(field.description)}", text, re.MULTILINE), name
+            assert re.search(
+                rf"^\| `{field.alias or name}` \|.*\| {re.escape(field.description)}", text, re.MULTILINE
+            ), name

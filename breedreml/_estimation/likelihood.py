@@ -84,7 +84,7 @@ class Likelihood:
         response, now, found, previous = self.engine.model.response[:, :, None], at_data, None, np.inf
         for _ in range(MAX_WHITENINGS):
             step = solve_information(regularized(now.information), now.gradient)
-            if not (distance := step @ now.gradient) < previous:
+            if not (distance := float(step @ now.gradient)) < previous:
                 break
             found, previous = None if now is at_data else now.information, distance
             if distance < FAR * self.space.size:

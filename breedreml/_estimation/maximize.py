@@ -18,6 +18,9 @@ from breedreml._runtime.log import log
 TOLERANCE = 1e-6
 # Likelihood values alone locate a maximum only to about the square root of their rounding error.
 DERIVATIVE_FREE_TOLERANCE = 1e-5
+# A tiny variance can pass both criteria while far from its maximum, so the step must also be under 0.01 standard
+# errors.
+ERRORS_PER_TOLERANCE = 1e4
 
 
 @dataclass(frozen=True)
@@ -103,6 +106,7 @@ def _failure(last: Round, space: ParameterSpace, step: Array, settings: Settings
     failed = " and ".join(
         f"the {name} criterion is {value:.2g}" for name, value in criteria.items() if value >= settings.tolerance
     )
+    failed = failed or "the update is still large beside its standard error"
     cause = "No step raised the likelihood" if stuck else f"The limit of {settings.max_rounds} rounds was reached"
     advice = "" if stuck else "raise estimation.max_iterations and go on with --resume, "
     return (
@@ -155,8 +159,9 @@ def maximize(
         norms = (np.linalg.norm(step) / scale, np.linalg.norm(local.covariance.diagonal() * local.gradient) / scale)
         finished = Round(search.vector, loglik, search.em_weight, *map(float, norms))
         rounds = [*search.rounds, finished]
-        within_noise = step @ information @ step < (settings.noise / 5) ** 2
-        converged = max(norms) < settings.tolerance or within_noise
+        distance = float(np.sqrt(max(step @ information @ step, 0)))  # in standard errors
+        is_settled = max(norms) < settings.tolerance and distance < ERRORS_PER_TOLERANCE * settings.tolerance
+        converged = is_settled or distance < settings.noise / 5
         if converged or len(rounds) >= settings.max_rounds:
             after_round(finished, replace(search, trail=search.trail[:-1]))
             failure = None if converged else _failure(finished, space, step, settings, stuck=False)

@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from scipy.linalg import lapack
 
 from breedreml._linalg import dense
-from breedreml._linalg.cholesky import SparseCholesky, graph_of
-from breedreml._linalg.elimination_tree import elimination_tree
+from breedreml._linalg.cholesky import NO_NODES, SparseCholesky, graph_of
+from breedreml._linalg.elimination_tree import elimination_tree, inverse_permutation
 from breedreml._linalg.factorization import DROPPED_PIVOT
 from breedreml._linalg.ordering import best_order
 from breedreml._runtime.arrays import Array, Sparse
@@ -16,6 +16,22 @@ MAX_IN_LISTED_ORDER = 1_000
 # A column is dependent if less than this share of its sum of squares is its own. A dummy column's share
 # is at least about 1 / records, and its rounding error grows with the records; a covariate's can be tiny.
 DUMMY_TOLERANCE, COVARIATE_TOLERANCE = 1e-8, 1e-11
+# A small class's slope inherits the rounding error of the intercept, in proportion to their sums of squares.
+INHERITED_ROUNDING, LARGEST_TOLERANCE = 1e-13, 1e-7
+
+
+def _with_covariates_delayed(order: Array, graph: Sparse, is_covariate: Array) -> Array:
+    """Each nested covariate comes after the dummy column of its own class, and the others last.
+
+    Putting them all last would fill the factor among the slopes of every class.
+    """
+    place, degree, edges = inverse_permutation(order).astype(float), np.diff(graph.indptr), graph.tocoo()
+    in_class = is_covariate[edges.row] & ~is_covariate[edges.col] & (degree[edges.col] <= 2 * degree[edges.row] + 2)
+    np.maximum.at(place, edges.row[in_class], place[edges.col[in_class]] + 0.5)
+    is_nested = np.bincount(edges.row[in_class], minlength=len(order)) > 0
+    for delayed in (is_covariate & ~is_nested, is_covariate & (degree > 10 * np.sqrt(len(order)))):
+        place[delayed] += len(order) * (delayed.sum() <= MAX_IN_LISTED_ORDER)
+    return np.argsort(place, kind="stable")
 
 
 def independent_columns(gram: Sparse, is_covariate: Array) -> Array:
@@ -31,10 +47,11 @@ def independent_columns(gram: Sparse, is_covariate: Array) -> Array:
     if len(used) <= MAX_IN_LISTED_ORDER:
         tree = elimination_tree(graph, ones, np.argsort(is_covariate[used], kind="stable"))
     else:
-        covariates = np.flatnonzero(is_covariate[used])
-        tree = best_order(graph, ones, covariates if len(covariates) <= MAX_IN_LISTED_ORDER else covariates[:0], 1)
+        order = best_order(graph, ones, NO_NODES, uses=1).order
+        tree = elimination_tree(graph, ones, _with_covariates_delayed(order, graph, is_covariate[used]))
     factor = SparseCholesky.filled(scaled, tree)
-    factor.factor(np.where(is_covariate[used], COVARIATE_TOLERANCE, DUMMY_TOLERANCE)[tree.order])
+    of_covariates = np.clip(INHERITED_ROUNDING * squares.max() / squares[used], COVARIATE_TOLERANCE, LARGEST_TOLERANCE)
+    factor.factor(np.where(is_covariate[used], of_covariates, DUMMY_TOLERANCE)[tree.order])
     keep[used[tree.order]] = factor.values[factor.diagonal] < DROPPED_PIVOT / 2
     return keep
 

@@ -21,6 +21,8 @@ from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, Problems, count
 from breedreml._runtime.log import log
 
+SMALL_CLASS = 10  # observations
+
 
 @dataclass(frozen=True)
 class Analysis:
@@ -101,12 +103,18 @@ def _covariance(given: Given, transform: Array, automatic: Array, levels: int, k
     several = len({trait for _, trait in given.rows}) > 1
     labels = tuple(f"'{effect}'" + f" for {trait}" * several for effect, trait in given.rows)
     is_genetic = kind not in ("residual", "identity")
-    # Whitening mixes a curve's coefficients, but it is done only where they are all held or all free.
+    # Whitening mixes a curve's coefficients, but it is done only where they are all known or all free.
     return Covariance(given.name, labels, (values + values.T) / 2, ~given.held, levels, kind == "residual", is_genetic)
 
 
 def _parameter_space(given: list[Given], settings: list[tuple[Array, Array, int, str]], method: str) -> ParameterSpace:
     covariances = [_covariance(each, *setting) for each, setting in zip(given, settings, strict=True)]
+    for c in covariances:
+        if c.is_residual and not c.free.any() and np.linalg.eigvalsh(c.values)[0] < c.floor:
+            log.warning(
+                f"The matrix given for '{c.name}' is singular, or nearly. "
+                f"Its least eigenvalue is raised to {c.floor:g} of the variance."
+            )
     if method not in (*LIKELIHOOD_METHODS, "iterated-minque"):
         return ParameterSpace(tuple(covariances))
     if any(starting_values.is_wild(c) and not each.is_earlier for c, each in zip(covariances, given, strict=True)):
@@ -115,15 +123,23 @@ def _parameter_space(given: list[Given], settings: list[tuple[Array, Array, int,
     return ParameterSpace(tuple(map(starting_values.made_definite, covariances)))
 
 
-def _known_scales(given: list[Given], traits: list[str]) -> Array:
-    """For known variances the data's spread is beside the point: only their ratios matter."""
-    scales = np.sqrt(np.max([each.values.diagonal() for each in given], axis=0))
-    if not scales.all():
+def _known_scales(given: list[Given], traits: list[str]) -> tuple[Array, Array]:
+    """The traits' and the residual classes' scales. For known variances the data's spread is beside the point."""
+    variances = np.array([each.values.diagonal() for each in given])
+    least = np.where(variances > 0, variances, np.inf).min(axis=0)
+    if np.isinf(least).any():
         raise InputError(
-            f"The residual variance of '{traits[scales.argmin()]}' is 0, which the equations cannot take. "
+            f"The residual variance of '{traits[least.argmax()]}' is 0, which the equations cannot take. "
             "Give a small positive value."
         )
-    return scales
+    return np.sqrt(least), np.exp(np.log(np.maximum(variances / least, 1)).mean(axis=1))
+
+
+def _class_variances(errors: Array, observed: Array, classes: Factor) -> Array:
+    """Each residual class's mean square. A small class says too little, and takes the overall one."""
+    counts, squares = (np.bincount(classes.codes, values.sum(axis=1)) for values in (observed, errors**2))
+    variances = np.where((counts >= SMALL_CLASS) & (squares > 1e-12 * counts), squares / counts, 1.0)
+    return variances if len(variances) > 1 else np.ones(1)
 
 
 def build_analysis(sets: LevelSets, records: Records) -> Analysis:
@@ -152,9 +168,12 @@ def build_analysis(sets: LevelSets, records: Records) -> Analysis:
     fixed = fixed_design(spec, records, random, response, weights)
     errors = (response - fixed.matrix @ fixed.least_squares) * records.observed
     if method == "blup":
-        scales = _known_scales(given[len(random) :], spec.traits) / np.sqrt(typical_weight)
+        scales, by_class = _known_scales(given[len(random) :], spec.traits)
+        scales /= np.sqrt(typical_weight)
     else:
         scales = _scales(errors * np.sqrt(weights)[:, None], response, records, fixed, spec.traits)
+        by_class = _class_variances(errors * np.sqrt(weights)[:, None] / scales, records.observed, classes)
+    weights = weights / by_class[classes.codes]  # so that every class's standardized residual variance is near 1
     model = MixedModel(
         errors / scales,
         records.observed,
@@ -166,7 +185,7 @@ def build_analysis(sets: LevelSets, records: Records) -> Analysis:
     )
 
     transforms = [design.transform * scales[design.block.trait_of] for design in random]
-    transforms += [np.diag(scales) * np.sqrt(typical_weight)] * len(classes.labels)
+    transforms += [np.diag(scales) * np.sqrt(typical_weight * own) for own in by_class]
     automatic = starting_values.automatic(model, _correlations(model.response, model.observed, spec.traits))
     sizes = [*(design.levels.relationship.size for design in random), *map(int, model.class_sizes)]
     kinds = [design.levels.kind for design in random] + ["residual"] * len(classes.labels)

@@ -5,7 +5,6 @@ is as accurate as any other. Results and the likelihood are turned back into the
 """
 
 from dataclasses import dataclass
-from functools import reduce
 
 import numpy as np
 import polars as pl
@@ -13,6 +12,7 @@ import scipy.sparse as sp
 
 from breedreml._config.schema import Model
 from breedreml._config.terms import Term
+from breedreml._io.ids import positions
 from breedreml._linalg.cholesky import SparseCholesky
 from breedreml._linalg.products import compact, cross
 from breedreml._linalg.rank import independent_columns
@@ -25,6 +25,16 @@ from breedreml._runtime.log import log
 
 INTERCEPT = "intercept"
 MAX_CURVE_COLUMNS = 500
+FAR_FROM_ZERO = 10.0  # standard deviations
+
+
+@dataclass(frozen=True)
+class Mixing:
+    """Within each level, the computed covariates are the user's times `matrix`, plus `shift`."""
+
+    matrix: Array
+    shift: Array
+    host: str | None  # the term that takes up the shift
 
 
 @dataclass(frozen=True)
@@ -35,10 +45,10 @@ class FixedPart:
     levels: pl.Series
     traits: Array
     design: Sparse
-    mixing: Sparse  # `design` is the user's columns times this,
-    centring: Array  # plus these multiples of the intercept
     is_covariate: bool
     term: Term | None = None
+    factor: Factor | None = None
+    mixing: Mixing | None = None
     effect: str | None = None  # the random effect whose unknown-parent groups these are
 
 
@@ -73,52 +83,64 @@ def curve_columns(term: Term, records: Records, at: dict[str, float] | None = No
     return values, degrees
 
 
+def _host(term: Term, traits: Array, records: Records, model: Model) -> Term | str | None:
+    """The term whose columns can take up a covariate's mean, if it is to be centred.
+
+    A nested one is centred only if it is far from zero, because its factor's reference level then stops being zero.
+    """
+    if not term.factors:
+        return INTERCEPT if model.intercept else None
+    if all(
+        abs(np.nanmean(values)) < FAR_FROM_ZERO * np.nanstd(values)
+        for values in (records.numbers[c.column] for c in term.curves)
+    ):
+        return None
+    hosts = (other for other, own in fixed_terms(model).items() if np.isin(model.traits, own)[traits].all())
+    return next((other for other in hosts if other.factors == term.factors and not other.curves), None)
+
+
 def _term_part(term: Term, traits: Array, model: Model, records: Records) -> FixedPart:
     used = records.having(traits)
     cells = [
         records.cells(column, model.no_level.get(column, [])).set(pl.Series(~used), None) for column in term.factors
     ]
     factor = Factor.crossed(cells, len(records))
-    size, codes = len(factor.labels), np.where(used, factor.codes, -1)
+    size, factor = len(factor.labels), Factor(np.where(used, factor.codes, -1), factor.labels)
     if not term.curves:
-        return FixedPart(
-            term.text, factor.labels, traits, incidence(codes, size), sp.eye_array(size), np.zeros(size), False, term
-        )
+        return FixedPart(term.text, factor.labels, traits, incidence(factor.codes, size), False, term, factor)
     values, degrees = curve_columns(term, records)
-    values, width = np.where(used[:, None], values, 0), len(degrees)
-    centre = model.intercept and not term.factors
-    whole = orthonormalizer(np.column_stack([np.ones((used.sum(), int(centre))), values[used]]))
-    mixing, centring = whole[-width:, -width:], whole[0, -width:] * centre
-    columns = values @ mixing + centring
-    parts = [incidence(np.where(codes >= 0, codes * width + k, -1), size * width, columns[:, k]) for k in range(width)]
+    values, width, host = np.where(used[:, None], values, 0), len(degrees), _host(term, traits, records, model)
+    whole = orthonormalizer(np.column_stack([np.ones((used.sum(), int(host is not None))), values[used]]))
+    mixing = Mixing(
+        whole[-width:, -width:], whole[0, -width:] * (host is not None), host.text if isinstance(host, Term) else host
+    )
+    columns, first = values @ mixing.matrix + mixing.shift, np.where(factor.codes >= 0, factor.codes * width, -width)
+    parts = [incidence(first + k, size * width, columns[:, k]) for k in range(width)]
     levels = factor.labels.gather(np.repeat(np.arange(size), width))
     if any(curve.kind != "linear" for curve in term.curves):
         levels = (levels + ":" + pl.Series(degrees * size, dtype=pl.String)).str.strip_prefix(":")
-    return FixedPart(
-        term.text,
-        levels,
-        traits,
-        compact(reduce(lambda a, b: a + b, parts)),
-        sp.kron(sp.eye_array(size), mixing),
-        np.tile(centring, size),
-        True,
-        term,
-    )
+    return FixedPart(term.text, levels, traits, compact(sum(parts[1:], parts[0])), True, term, factor, mixing)
+
+
+def _back_transform(parts: list[FixedPart]) -> Sparse:
+    blocks: list[list[Sparse]] = [[None] * len(parts) for _ in parts]
+    for k, part in enumerate(parts):
+        blocks[k][k] = sp.eye_array(len(part.levels))
+        if part.mixing and part.factor:
+            blocks[k][k] = sp.kron(sp.eye_array(len(part.factor.labels)), part.mixing.matrix)
+            for host in (index for index, other in enumerate(parts) if other.name == part.mixing.host):
+                same_level = incidence(positions(part.factor.labels, parts[host].levels), len(parts[host].levels)).T
+                blocks[host][k] = sp.kron(same_level, part.mixing.shift[None])
+    back = sp.csr_array(sp.block_array(blocks))
+    back.eliminate_zeros()
+    return back
 
 
 def _parts(model: Model, records: Records, random: list[RandomDesign]) -> list[FixedPart]:
     parts, everything = [], np.ones(len(model.traits), np.bool_)
     if model.intercept:
         parts.append(
-            FixedPart(
-                INTERCEPT,
-                pl.Series([""]),
-                everything,
-                incidence(np.zeros(len(records), np.int64), 1),
-                sp.eye_array(1),
-                np.zeros(1),
-                False,
-            )
+            FixedPart(INTERCEPT, pl.Series([""]), everything, incidence(np.zeros(len(records), np.int64), 1), False)
         )
     parts += [
         _term_part(term, np.isin(model.traits, traits), model, records) for term, traits in fixed_terms(model).items()
@@ -128,18 +150,7 @@ def _parts(model: Model, records: Records, random: list[RandomDesign]) -> list[F
             assert design.levels.groups is not None
             labels, traits = design.levels.groups.labels, np.isin(np.arange(len(everything)), effect.traits)
             columns = compact(effect.design @ design.levels.groups.fractions)
-            parts.append(
-                FixedPart(
-                    f"group({effect.name})",
-                    labels,
-                    traits,
-                    columns,
-                    sp.eye_array(len(labels)),
-                    np.zeros(len(labels)),
-                    True,
-                    effect=effect.name,
-                )
-            )
+            parts.append(FixedPart(f"group({effect.name})", labels, traits, columns, True, effect=effect.name))
     return parts
 
 
@@ -212,16 +223,12 @@ def fixed_design(
             [], compact(sp.csr_array((len(records), 0))), sp.csr_array((0, 0)), nothing, nothing, nothing * 0.0
         )
     matrix = compact(sp.hstack([part.design for part in parts], format="csr"))
-    centring = np.concatenate([part.centring for part in parts])
-    first_row = sp.csr_array(
-        (centring, (np.zeros(len(centring), int), np.arange(len(centring)))), shape=(len(centring),) * 2
-    )
-    back = sp.csr_array(sp.block_diag([part.mixing for part in parts]) + first_row)
-    back.eliminate_zeros()
     fits = [
         _fit_trait(parts, matrix, t, response[:, t], weights * records.observed[:, t], model.intercept)
         for t in range(len(model.traits))
     ]
-    design = FixedDesign(parts, matrix, back, *(np.column_stack(by_trait) for by_trait in zip(*fits, strict=True)))
+    design = FixedDesign(
+        parts, matrix, _back_transform(parts), *(np.column_stack(by_trait) for by_trait in zip(*fits, strict=True))
+    )
     _report_dependent(design, model.traits)
     return design

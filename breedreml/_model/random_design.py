@@ -123,7 +123,7 @@ def random_design(name: str, sets: LevelSets, records: Records) -> RandomDesign:
     effects = [effect for term in names for effect in _term_effects(term, sets, records, levels.ids)]
     terms = [model.random[term] for term in names]
     mixing = _standardizer(
-        effects, whiten=all(term.covariance == "unstructured" and isinstance(term.hold, bool) for term in terms)
+        effects, whiten=all(term.covariance == "unstructured" and term.hold is False for term in terms)
     )
     if levels.kind == "file":  # a user's matrix may be on any scale
         mixing = mixing / np.sqrt(levels.relationship.diagonal().mean())

@@ -66,8 +66,8 @@ def residuals(record: dict[str, Any]) -> Iterator[Chart]:
         )
         zero = _of("guide", [min(own["fitted"]), max(own["fitted"])], [0, 0])
         yield Chart(
-            f"{trait}: against fitted values",
-            "fitted value",
+            f"{trait}: against the fixed effects",
+            "value fitted by the fixed effects",
             "standardized residual",
             [zero, _of("dots", own["fitted"], own["residuals"])],
         )

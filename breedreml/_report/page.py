@@ -9,6 +9,7 @@ import polars as pl
 
 from breedreml._report import figures
 from breedreml._report.charts import COLOURS
+from breedreml._results.description import pair
 
 TEST_TABLES = {
     "likelihood_ratio_tests": "Likelihood-ratio tests",
@@ -61,6 +62,17 @@ def _shown(table: pl.DataFrame | None, *hidden: str) -> dict[str, Any] | None:
     }
 
 
+def _paired(table: pl.DataFrame) -> pl.DataFrame:
+    """With one column for the effects and one for the traits, so that the figures fit a narrow screen."""
+    for name in (name for name in ("effect", "trait") if f"{name}2" in table.columns):
+        table = (
+            table.with_columns(pair(f"{name}1", f"{name}2").alias(f"{name}1"))
+            .drop(f"{name}2")
+            .rename({f"{name}1": name})
+        )
+    return table
+
+
 def _shares(parameters: pl.DataFrame) -> list[dict[str, Any]]:
     """Each term's part of the phenotypic variance, from the rows that divide by it."""
     own = parameters.filter(pl.col("name").is_in(["h2", "maternal_h2", "proportion"]) & (pl.col("estimate") >= 0))
@@ -101,7 +113,7 @@ def render(record: dict[str, Any], tables: dict[str, pl.DataFrame]) -> str:
     headlines, correlations = [], None
     if parameters is not None:
         headlines = parameters.filter(pl.col("name").is_in(HEADLINES)).head(MAX_CARDS).to_dicts()
-        correlations = _shown(parameters.filter(pl.col("name") == "correlation"), "name", "definition")
+        correlations = _shown(_paired(parameters.filter(pl.col("name") == "correlation")), "name", "definition")
     quality = tables.get("genotype_qc")
     sections = {
         "Convergence": figures.convergence(tables),
@@ -126,8 +138,8 @@ def render(record: dict[str, Any], tables: dict[str, pl.DataFrame]) -> str:
         correlations=correlations,
         data=_shown(pl.DataFrame(record["data"]["traits"])),
         shares=[] if parameters is None else _shares(parameters),
-        components=_shown(tables["variance_components"]),
-        parameters=None if parameters is None else _shown(parameters.filter(pl.col("name") != "correlation"), "trait2"),
+        components=_shown(_paired(tables["variance_components"])),
+        parameters=None if parameters is None else _shown(_paired(parameters.filter(pl.col("name") != "correlation"))),
         sections={title: list(charts) for title, charts in sections.items()},
         top=_top_animals(tables, by_trait),
         later={title: list(charts) for title, charts in later.items()},

@@ -187,7 +187,7 @@ class _Phenotype:
                 for other in (other for other in direct if self.blocks[other] == self.blocks[term]):
                     top, words = (top + self.between(other, t, term, t) * 1.5, f"{words} + 1.5 cov({other}, {term})")
             yield "total_h2", self.effect_name(direct[0]), top, f"({words})"
-        if self.terms(t, "permanent"):
+        if self.terms(t, "permanent") and not self.context.is_sum:
             lasting = self.terms(t, "direct", "permanent", "dominance")
             yield (
                 "repeatability",

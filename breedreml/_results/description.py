@@ -5,6 +5,7 @@ from statistics import NormalDist
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from breedreml._config.consistency import kind_of, leader
 from breedreml._model.analysis import Analysis
@@ -99,11 +100,11 @@ def _column_digest(analysis: Analysis, trait: int) -> float:
 
 
 def residual_diagnostics(analysis: Analysis, errors: Array) -> dict[str, Any]:
-    """By trait, quantiles of the residuals against the normal's, and a sample of them against fitted values."""
+    """By trait, quantiles of the residuals against the normal's, and a sample against the fixed effects' fit."""
     result, probabilities = {}, (np.arange(QUANTILES) + 0.5) / QUANTILES
     for t, name in enumerate(analysis.traits):
         seen = analysis.model.observed[:, t]
-        fitted = analysis.records.numbers[name][seen] - errors[seen, t] * analysis.scales[t]
+        fitted = (analysis.fixed.matrix @ analysis.fixed.least_squares[:, t])[seen]
         scaled = errors[seen, t] * np.sqrt(analysis.model.weights[seen])
         scaled /= scaled.std() or 1
         sample = np.linspace(0, len(scaled) - 1, min(len(scaled), 500)).astype(int)
@@ -114,3 +115,8 @@ def residual_diagnostics(analysis: Analysis, errors: Array) -> dict[str, Any]:
             "residuals": scaled[sample].round(2).tolist(),
         }
     return result
+
+
+def pair(first: str, second: str) -> pl.Expr:
+    """Two columns of labels as one: "a, b", or "a" where they are equal."""
+    return pl.when(pl.col(first) == pl.col(second)).then(first).otherwise(pl.concat_str(first, second, separator=", "))

@@ -50,30 +50,26 @@ def _mean_weights(analysis: Analysis, target: FixedPart, trait: int) -> tuple[pl
             [records.cells(column, model.no_level.get(column, [])) for column in columns], len(records)
         ).codes
 
-    def own_levels(part: FixedPart, width: int = 1) -> Array:
-        first = part.design.indices[np.minimum(part.design.indptr[:-1], part.design.nnz - 1)] // width
-        return np.where(np.diff(part.design.indptr) > 0, first, -1)
-
-    assert target.term is not None
-    level = np.where(seen, own_levels(target), -1)
+    assert target.term and target.factor
+    level = np.where(seen, target.factor.codes, -1)
     present, example = (each[int((level < 0).any()) :] for each in np.unique(level, return_index=True))
     weights = np.zeros((len(present), design.matrix.shape[1]))
     for part in parts:
-        if part.term is None:
+        if not (part.term and part.factor):
             weights[:, design.columns_of(part)] = part.design[seen].mean(axis=0)
             continue
         values = np.ones(1)
-        if part.term.curves:
+        if part.mixing:
             means = {curve.column: float(records.numbers[curve.column][seen].mean()) for curve in part.term.curves}
             raw = curve_columns(part.term, records, means)[0][0]
-            values = raw @ part.mixing.tocsr()[: len(raw), : len(raw)] + part.centring[: len(raw)]
+            values = raw @ part.mixing.matrix + part.mixing.shift
         # Average over the cells of the finest term that this one is a margin of, so that nested terms agree.
         finest = max(
             (other.term.factors for other in parts if other.term and set(part.term.factors) <= set(other.term.factors)),
             key=len,
         )
         grid = np.unique(np.where(seen, cells(finest), -1), return_index=True)
-        grid_records, own = grid[1][grid[0] >= 0], own_levels(part, len(values))
+        grid_records, own = grid[1][grid[0] >= 0], part.factor.codes
         shared = cells(tuple(column for column in finest if column in target.term.factors))
         agrees = (shared[example, None] == shared[grid_records]) & (own[grid_records] >= 0)
         shares = agrees @ (own[grid_records, None] == np.arange(len(part.levels) // len(values))).astype(float)

@@ -132,7 +132,9 @@ def fixed_table(analysis: Analysis, engine: Engine) -> pl.DataFrame:
     errors = np.sqrt(np.where(variances > 0, variances, np.nan)) * analysis.scales
     column, trait_of = np.nonzero(design.present)
     values = {"estimate": fixed_effects(analysis, engine.solution)[design.present], "se": errors[design.present]}
-    status = pl.Series(["dependent", "estimated"]).gather(design.fitted[design.present].astype(int))
+    status = pl.Series(["dependent", "estimated"]).gather(
+        (design.fitted[design.present] | (values["estimate"] != 0)).astype(int)
+    )
     return design.labels()[column].with_columns(
         trait=pl.Series(analysis.traits).gather(trait_of), **values, status=status
     )

@@ -11,12 +11,13 @@ from breedreml._config.consistency import LIKELIHOOD_METHODS
 from breedreml._config.schema import Estimation, Inference, Method
 from breedreml._io.earlier_results import read_record
 from breedreml._model.analysis import build_analysis
+from breedreml._results.description import pair
 from breedreml._results.likelihood_tests import ratio_test
 from breedreml._runtime.errors import InputError
 from breedreml._runtime.log import log, silenced
 from breedreml._workflow.fitting import Fitting
 from breedreml._workflow.run import Job, publish_tables
-from breedreml._workflow.summary import pair, text_table
+from breedreml._workflow.summary import text_table
 
 
 def compare_methods(job: Job, output: Path | None) -> None:

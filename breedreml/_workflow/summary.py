@@ -5,6 +5,8 @@ from typing import Any
 
 import polars as pl
 
+from breedreml._results.description import pair
+
 MAX_ROWS = 40
 
 
@@ -40,10 +42,6 @@ def frame_table(frame: pl.DataFrame, limit: int = MAX_ROWS) -> str:
     """Without the columns that are empty."""
     frame = frame.select(name for name in frame.columns if frame[name].count() and not name.startswith("^"))
     return text_table(frame.columns, frame.rows(), limit)
-
-
-def pair(first: str, second: str) -> pl.Expr:
-    return pl.when(pl.col(first) == pl.col(second)).then(first).otherwise(pl.concat_str(first, second, separator=", "))
 
 
 def closing_summary(tables: dict[str, pl.DataFrame], record: dict[str, Any], warnings: list[str]) -> str:
