@@ -144,6 +144,8 @@ def idle_keys(parameters: Parameters) -> Iterator[Finding]:
         yield from _given(estimation, "estimation", "tolerance", f"{estimation.method} takes no rounds")
     if estimation.method not in (*LIKELIHOOD_METHODS, "iterated-minque", "blup"):
         yield from _given(estimation, "estimation", "max_iterations", f"{estimation.method} takes no rounds")
+    if not parameters.validation.cut:
+        yield from _given(parameters.validation, "validation", "column", "there is no 'cut'")
     if "trajectory" in parameters.model_fields_set and not any(isinstance(term.regression, str) for term in terms):
         yield ("trajectory",), "no term has a regression on a curve"
     if (

@@ -30,7 +30,9 @@ class Origin:
         if any(location[: len(changed)] == changed for changed in self.overridden):
             return f"--set {name}"
         known = next((location[:size] for size in range(len(location), 0, -1) if location[:size] in self.lines), None)
-        return ", ".join(filter(None, [self.source, f"line {self.lines[known]}" if known else "", name]))
+        is_changed = any(changed[: len(location)] == location for changed in self.overridden)
+        source = self.source + " with --set" * is_changed
+        return ", ".join(filter(None, [source, f"line {self.lines[known]}" if known else "", name]))
 
 
 def _in_document(document: Any, location: Location) -> Location:

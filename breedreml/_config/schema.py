@@ -32,6 +32,11 @@ def _as_list(value: Any) -> Any:
     return [] if value is None else [value] if isinstance(value, str | int | float) else value
 
 
+def _as_switch(value: Any) -> Any:
+    words = {"true": True, "yes": True, "on": True, "false": False, "no": False, "off": False}
+    return words.get(value.lower(), value) if isinstance(value, str) else value
+
+
 def _beside_parameter_file(path: Path, info: ValidationInfo) -> Path:
     if "\0" in str(path):
         raise ValueError("a path cannot hold a NUL character.")
@@ -58,6 +63,7 @@ def _distinct(names: list[str]) -> list[str]:
 
 File: TypeAlias = Annotated[Path, AfterValidator(_beside_parameter_file)]
 Names: TypeAlias = Annotated[list[str], BeforeValidator(_as_list), AfterValidator(_distinct)]
+SwitchOrNames: TypeAlias = Annotated[bool | Names, BeforeValidator(_as_switch)]
 TermText: TypeAlias = Annotated[str, AfterValidator(_valid_term)]
 Terms: TypeAlias = Annotated[
     list[TermText], BeforeValidator(_as_list), Field(max_length=MAX_TERMS), AfterValidator(_distinct)
@@ -270,8 +276,8 @@ class Inference(Section):
     contrasts: dict[str, dict[str, float]] = key(
         {}, "Named combinations of fixed effects, as {'sex[M]': 1, 'sex[F]': -1}."
     )
-    likelihood_ratio: bool | Names = key(False, "Random terms to test against zero, or true for all.")
-    profile: bool | Names = key(
+    likelihood_ratio: SwitchOrNames = key(False, "Random terms to test against zero, or true for all.")
+    profile: SwitchOrNames = key(
         False, "Kinds of parameter (h2, correlation, variance, ...) to get profile intervals for."
     )
     residuals: bool = key(False, "Write fitted values and residuals.")
@@ -308,7 +314,7 @@ class Save(Section):
     matrices: Names = key([], "Random terms whose relationship matrix is written.")
     inverses: Names = key([], "Random terms whose inverse relationship matrix is written.")
     animals: bool = key(False, "Write animals.csv, with one row an animal.")
-    blupf90_solutions: bool | Names = key(
+    blupf90_solutions: SwitchOrNames = key(
         False, "Write BLUPF90's solutions layout; a list gives the terms in its order."
     )
 

@@ -37,7 +37,10 @@ def read_record(path: Path) -> dict[str, Any]:
 
 def read_result_table(path: Path) -> Table | None:
     """None for a table without rows."""
-    if first_bytes(path, 2**16).strip().count(b"\n") == 0:
+    lines = first_bytes(path, 2**16).strip().splitlines()
+    if len(lines) < 2:
         return None
+    # A spreadsheet may have saved it again with another separator.
+    spec = TableFile(file=path, separator="comma" if b"," in lines[0] else None)
     with silenced():
-        return read_table(TableFile(file=path, separator="comma"), lambda rows: 0, is_result=True)
+        return read_table(spec, lambda rows: 0, is_result=True)

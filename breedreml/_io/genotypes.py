@@ -11,7 +11,7 @@ import polars as pl
 
 from breedreml._config.schema import GenotypeFile, TableFile
 from breedreml._config.text import first_bytes, opened
-from breedreml._io.grid import Grid, Rows, cleaned, require_width, with_first
+from breedreml._io.grid import BED_MARK, Grid, Rows, cleaned, require_width, with_first
 from breedreml._io.ids import positions, read_ids, require_distinct
 from breedreml._io.numbers import MISSING, to_numbers
 from breedreml._io.table import Table, first_full_row, read_list, read_table
@@ -21,7 +21,6 @@ from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count
 from breedreml._runtime.log import log
 
-BED_MARK = b"\x6c\x1b"
 MARKER_NAMES = ("marker", "snp", "snpid", "markerid", "name", "snpname", "id", "rsid")
 MARKER_COLUMNS: dict[Any, Any] = {
     "marker": pl.String,
@@ -30,6 +29,7 @@ MARKER_COLUMNS: dict[Any, Any] = {
     "allele": pl.String,
     "other_allele": pl.String,
 }
+WIDEST_TITLE = 20  # cells; a wider line above the genotypes is a header
 VCF_FIELDS = 9
 
 
@@ -126,7 +126,7 @@ def _read_vcf(path: Path) -> GenotypeData:
                 f"{path}, line {rows.lines[bad[0]]}: the FORMAT does not begin with GT. For dosages, "
                 "use a table of dosages."
             )
-        calls = cells.list.slice(VCF_FIELDS).explode().str.slice(0, 5)
+        calls = cells.list.slice(VCF_FIELDS).explode().str.slice(0, 5).str.strip_chars()
         calls = calls.str.replace(":.*", "") if calls.str.contains(":", literal=True).any() else calls
         codes = calls.replace_strict({call: _call_code(call) for call in calls.unique()}, return_dtype=pl.UInt8)
         if len(bad := codes.is_null().arg_true()):
@@ -209,6 +209,11 @@ def _read_animal_rows(path: Path) -> tuple[GenotypeData, str]:
     start = first_full_row([first.row(index) for index in range(min(len(first), 10))])
     top = first.row(start)
     top = top[:-1] if len(top) > 2 and not top[-1] else top
+    if start and len(top) > WIDEST_TITLE and (named := sum(map(bool, first.row(start - 1)))) > WIDEST_TITLE:
+        raise InputError(
+            f"{path}, line {first.lines[start - 1]}: the header has {named:,} fields, "
+            f"but the next line has {len(top):,}."
+        )
     is_raw, is_text = (
         [cell.lstrip("#").upper() for cell in top[:2]] == ["FID", "IID"],
         len(top) == 2 and bool(re.fullmatch(r"[\d.]{2,}", top[1])),
@@ -280,6 +285,8 @@ def read_genotypes(spec: GenotypeFile) -> GenotypeData:
     path = spec.file
     if not path.exists() and (bed := path.with_name(path.name + ".bed")).exists():
         path = bed  # PLINK's own way of naming a set of files
+    if path.suffix in (".bim", ".fam") and path.exists():
+        path = path.with_suffix(".bed")
     start = first_bytes(path, 64)
     if start.startswith(BED_MARK):
         data, kind = _read_bed(path), "PLINK .bed"

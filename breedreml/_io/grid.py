@@ -23,6 +23,7 @@ from breedreml._runtime.log import log
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "space": " "}
 SNIFFED_LINES = 200
 WORKBOOK_MARKS, PARQUET_MARK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1"
+BED_MARK = b"\x6c\x1b"
 SPACED_CELL = r'"[^"]*"|[^ \t]+'
 
 
@@ -115,6 +116,10 @@ class Grid:
 
     def pieces(self) -> Iterator[Rows]:
         start = b"" if self.frame is not None else first_bytes(self.spec.file, 4)
+        if start.startswith(BED_MARK):
+            raise InputError(f"{self.name}: this is a PLINK .bed file, where a table is expected.")
+        if self.spec.sheet and start not in WORKBOOK_MARKS:
+            log.warning(f"{self.name}: the key 'sheet' has no effect, because this is not a workbook.")
         if self.frame is not None or start in (*WORKBOOK_MARKS, PARQUET_MARK):
             frame = self._binary_frame(start) if start else frame_as_text(self.frame, self.name)
             frames = [_frame_rows(frame, start not in WORKBOOK_MARKS)] if frame.width else []

@@ -110,10 +110,19 @@ def _merge_repeats(rows: pl.DataFrame, name: str, problems: Problems) -> pl.Data
     return distinct.unique("id", keep="first", maintain_order=True)
 
 
-def _parents_without_rows(rows: pl.DataFrame, name: str, problems: Problems) -> pl.Series:
+def _parents_without_rows(rows: pl.DataFrame, name: str, selfing: bool, problems: Problems) -> pl.Series:
     named = pl.concat([rows.select(pl.col(role).alias("id"), "line") for role in ("sire", "dam")]).drop_nulls()
     absent = named.join(rows, on="id", how="anti").sort("line", "id").unique("id", keep="first", maintain_order=True)
-    for parent, line in absent.filter(pl.col("id").str.contains(LIKE_UNKNOWN)).head(5).iter_rows():
+    both_parents = rows.filter(pl.col("sire") == pl.col("dam"), not selfing)["sire"]
+    is_code = pl.col("id").str.contains(LIKE_UNKNOWN) | pl.col("id").is_in(both_parents.implode())
+    sexes = absent.filter(pl.col("id").str.to_lowercase().is_in(MALE + FEMALE))["id"].sort()
+    for role in ("sire", "dam") if len(sexes) > 1 else ():
+        if rows[role].is_in(sexes.implode()).fill_null(False).all() and rows[role].n_unique() > 1:
+            problems.add(
+                f"{name}, line {rows['line'][0]}: the {role}'s column holds only {some(sexes.to_list())}, "
+                "so it looks like the sex. Give the file a header, or name its columns with pedigree.columns."
+            )
+    for parent, line in absent.filter(is_code).head(5).iter_rows():
         problems.add(
             f"{name}, line {line}: the parent '{parent}' looks like a code and not an animal. If it means unknown, "
             "list it "
@@ -198,7 +207,10 @@ def read_pedigree(spec: PedigreeFile, frame: Any = None) -> PedigreeData:
     rows = _merge_repeats(_rows(table, columns, spec), table.name, problems)
     if rows.is_empty():
         raise InputError(f"{table.name}: there are no animals, only groups.")
-    rows = pl.concat([_parents_without_rows(rows, table.name, problems).to_frame(), rows], how="diagonal")
+    rows = pl.concat(
+        [_parents_without_rows(rows, table.name, spec.selfing or columns.dam_is_grandsire, problems).to_frame(), rows],
+        how="diagonal",
+    )
     parents = positions(pl.concat([rows["sire"], rows["dam"]]), rows["id"]).reshape(2, -1).T.copy()
     data = PedigreeData(table.name, rows, parents)
     if generations(parents) is None:

@@ -63,7 +63,10 @@ class Table:
                 " The first line looks like data: if the file has no header, name its columns with the key 'columns'."
                 * headless
             )
-            raise InputError(f"{self.name}: there is no column '{name}'. {suggestion(name, self.names)}{hint}")
+            advice = suggestion(name, self.names)
+            if {folded(part.strip()) for part in re.split("[*+,]", name)} <= set(map(folded, self.names)):
+                advice = 'Write a list as [a, b], and an interaction as "a:b".'
+            raise InputError(f"{self.name}: there is no column '{name}'. {advice}{hint}")
         return matches[0]
 
     def first_of(self, names: Iterable[str]) -> str | None:

@@ -7,6 +7,9 @@ import polars as pl
 
 from breedreml._config.schema import Model
 from breedreml._config.terms import Curve
+from breedreml._io.ids import ID_NAMES
+from breedreml._io.pedigree_columns import plain
+from breedreml._io.table import Table
 from breedreml._model.records import Records, curve_of, fixed_terms, level_columns
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import count, some
@@ -15,6 +18,7 @@ from breedreml._runtime.log import log
 MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 OUTLIER_DISTANCE = 7.0  # robust standard deviations
 LIKE_MISSING = r"(?i)^(#?n/?a|<na>|null|none|missing|unknown|\?+|-+|-9+|#[a-z/0]+[!?])$"
+REPEATED_SHARE = 0.05
 MEASUREMENT = re.compile(r"(?i)(^|_)(age|dim|days|weight|wt)($|_)")
 
 
@@ -25,7 +29,7 @@ def _check_numbers(records: Records, column: str, used: Array, is_trait: bool) -
         return
     low, centre, high = np.percentile(values, [10, 50, 90])
     spread, explained = (high - low) / 2.563 or values.std(), np.zeros(len(values), np.bool_)
-    for code in (*MISSING_CODES, 0) if is_trait else MISSING_CODES:
+    for code in (*MISSING_CODES, 0):
         if not (flags := values == code).any():
             continue
         others = values[~flags]
@@ -33,7 +37,7 @@ def _check_numbers(records: Records, column: str, used: Array, is_trait: bool) -
             others.std() if code == -9 or flags.sum() > 1 else 2 * others.std()
         )
         heaped = len(distinct) > 20 and flags.sum() >= 5 and flags.sum() > 3 * counts[distinct != code].max()
-        if heaped or (apart and (code != 0 or len(distinct) > 5)):
+        if (heaped and (is_trait or code != 0)) or (apart and (code != 0 or len(distinct) > 5)):
             explained |= flags
             log.warning(
                 f"{place}: {count(int(flags.sum()), 'value')} of {'zero' if code == 0 else code}, "
@@ -63,7 +67,11 @@ def _check_labels(records: Records, column: str, is_fixed: bool) -> None:
                 f"{place}: levels that differ only in {way} are kept apart, such as '{twins[0]}' and '{twins[1]}'."
             )
     if len(odd := labels.filter(labels.str.contains(LIKE_MISSING))):
-        log.warning(f"{place}: '{odd[0]}' is taken as a level. If it means missing, list it under data.missing.")
+        shown = some([f"'{label}'" for label in odd.head(10)], 10, len(odd))
+        log.warning(
+            f"{place}: {shown} {'is' if len(odd) == 1 else 'are each'} taken as a level. If it means missing, "
+            "list it under data.missing."
+        )
     if is_fixed and len(labels) > 10 and not values.has_nulls():
         fractional = (values != values.round()).any()
         if fractional or (len(labels) > 20 and (len(labels) > 0.7 * len(records) or MEASUREMENT.search(column))):
@@ -80,6 +88,27 @@ def _check_range(records: Records, curve: Curve) -> None:
             f"{records.name}, column '{curve.column}': "
             f"{count(len(outside), 'value')} outside the curve's range of {curve.bounds[0]:g} "
             f"to {curve.bounds[1]:g}, first on line {records.lines[outside[0]]}. The curve is extrapolated there."
+        )
+
+
+def check_repeats(table: Table, records: Records, model: Model) -> None:
+    """A row that is there twice, or a repeated record that no term allows for, inflates the heritability."""
+    animal = next((column for column in records.labels if plain(column) in ID_NAMES), None)
+    if not animal or (ids := records.labels[animal].drop_nulls()).n_unique() == len(ids):
+        return
+    rows = pl.DataFrame({str(index): column for index, column in enumerate(table.columns)})[records.rows]
+    if len(again := (~rows.hash_rows().is_first_distinct()).arg_true()):
+        log.warning(
+            f"{records.name}: {count(len(again), 'row')} the same as an earlier one in every column, "
+            f"first on line {records.lines[again[0]]}. Each is analysed as a record of its own."
+        )
+    terms = [term for name, term in model.random.items() if level_columns(name, term) == (animal,)]
+    named = records.cells(animal, ["0"])
+    most = max(named.filter(seen).count() - named.filter(seen).n_unique() for seen in records.observed.T)
+    if len(terms) == 1 and terms[0].relationship != "identity" and most > REPEATED_SHARE * len(records):
+        log.warning(
+            f"{records.name}: animals have repeated records, but the model has no permanent environmental term. "
+            f"For one, add pe: {{column: {animal}}} under 'random'."
         )
 
 

@@ -1,6 +1,7 @@
 """Read and check every input file in one pass."""
 
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -13,7 +14,7 @@ from breedreml._io.genotypes import GenotypeData, read_genotypes
 from breedreml._io.matrices import MatrixData, read_matrix
 from breedreml._io.pedigree import PedigreeData, read_pedigree
 from breedreml._io.table import Table, folded, header_with, read_table
-from breedreml._model.data_checks import check_data
+from breedreml._model.data_checks import check_data, check_repeats
 from breedreml._model.genotype_quality import Findings, control_quality
 from breedreml._model.records import Records, columns_used, read_records, require_observations
 from breedreml._runtime.errors import Problems
@@ -42,6 +43,14 @@ def _with_planned_traits(table: Table, traits: list[str]) -> Table:
     return replace(table, names=[*(table.names[index] for index in kept), *planned], columns=columns)
 
 
+def _read_earlier(path: Path, parameters: Parameters) -> dict[str, Any]:
+    record, model = read_record(path), parameters.model
+    holds = [model.residual.hold, *(term.hold for term in model.random.values())]
+    if not record["converged"] and (parameters.estimation.method == "blup" or any(hold is True for hold in holds)):
+        log.warning(f"{path}: that run did not converge, but its variances are taken as known.")
+    return record
+
+
 def read_inputs(parameters: Parameters, origin: Origin, frames: dict[str, Any], is_plan: bool = False) -> Inputs:
     """`frames` holds tables in memory, which take the place of the data and pedigree files.
 
@@ -57,6 +66,7 @@ def read_inputs(parameters: Parameters, origin: Origin, frames: dict[str, Any], 
         found["records"] = read_records(found["table"], model)
         require_observations(found["records"], model.traits)
         check_data(found["records"], model)
+        check_repeats(found["table"], found["records"], model)
     if parameters.pedigree:
         with problems.collect():
             found["pedigree"] = read_pedigree(parameters.pedigree, frames.get("pedigree"))
@@ -71,6 +81,6 @@ def read_inputs(parameters: Parameters, origin: Origin, frames: dict[str, Any], 
                 found["matrices"][term.relationship] = read_matrix(term.relationship)
     if parameters.estimation.variances_from:
         with problems.collect():
-            found["earlier"] = read_record(parameters.estimation.variances_from)
+            found["earlier"] = _read_earlier(parameters.estimation.variances_from, parameters)
     problems.raise_if_any()
     return Inputs(parameters, origin, **found)

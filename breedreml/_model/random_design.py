@@ -54,7 +54,12 @@ def _term_effects(name: str, sets: LevelSets, records: Records, ids: pl.Series) 
     traits = tuple(index for index, trait in enumerate(model.traits) if trait in (term.traits or model.traits))
     used = records.having(traits)
     if absent := int((columns[0][0].is_null().to_numpy() & used).sum()):
-        log.info(f"  {count(absent, 'record')} have no level of '{name}', and stay in the analysis without it")
+        message = f"{count(absent, 'record')} have no level of '{name}', and stay in the analysis without it"
+        if term.relationship == "identity" or term.with_ or term.parent or term.unknown:
+            log.info(f"  {message}")
+        else:
+            first = records.lines[columns[0][0].is_null().to_numpy() & used][0]
+            log.warning(f"{records.name}, first on line {first}: {message}. That lowers its variance.")
     covariates = [np.where(used, records.numbers[column], np.nan) for column in covariate_columns(term)]
     if curve:
         curve = with_bounds(curve, covariates[0])

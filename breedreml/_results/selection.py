@@ -88,7 +88,11 @@ class Selection:
         if not len(base := np.flatnonzero((years >= first) & (years <= last))):
             raise InputError(
                 f"{self.where}.base_years: no level of '{design.name}' was born from {first:g} to {last:g}. "
-                "Does the pedigree have birth years?"
+                + (
+                    f"The birth years run from {np.nanmin(years):g} to {np.nanmax(years):g}."
+                    if np.isfinite(years).any()
+                    else "The pedigree has no birth years."
+                )
             )
         return base
 

@@ -18,6 +18,8 @@ def check(job: Job) -> None:
     with job.running() as journal:
         analysis = job.analyse()
         Evaluation(analysis)
+        if column := job.parameters.validation.column:
+            analysis.inputs.table.find(column)
         if job.parameters.estimation.method not in (*LIKELIHOOD_METHODS, "blup"):
             require_applicable(analysis, job.parameters.estimation.method)
         log.info("\nTraits\n" + frame_table(pl.DataFrame(data_summary(analysis)["traits"])))

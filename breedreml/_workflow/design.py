@@ -116,7 +116,12 @@ def plan_design(job: Job, output: Path | None) -> dict[str, pl.DataFrame]:
             "Their approximate bias and variance",
         ]
         for title, table in zip(titles, tables.values(), strict=False):
-            log.info(f"\n{title}\n{frame_table(table, 24)}")
+            shown = (
+                frame_table(table, 24)
+                if table is not tables.get("design_spectrum") or len(table) <= 24
+                else "  See design_spectrum.csv."
+            )
+            log.info(f"\n{title}\n{shown}")
         log.info("")
         publish_tables(folder, tables, {"observations": analysis.model.observations}, job.parameters.protect_formulas)
     return tables

@@ -58,6 +58,8 @@ def _animal_column(table: Table, known: pl.Series | None) -> str | None:
 
 
 def write_first_parameters(data: Path, pedigree: Path | None, genotypes: Path | None, output: Path) -> None:
+    if pedigree and not genotypes and pedigree.suffix.lower() in (".bed", ".raw", ".vcf"):
+        pedigree, genotypes = None, pedigree
     table = read_table(TableFile(file=data), _find_header)
     known = read_pedigree(PedigreeFile(file=pedigree)).ids.drop_nulls() if pedigree else None
     genotyped = read_genotypes(GenotypeFile(file=genotypes)).ids if genotypes else None
@@ -105,6 +107,8 @@ def write_first_parameters(data: Path, pedigree: Path | None, genotypes: Path | 
         lines.append(f"    animal: {{column: {quoted(label[animal])}, relationship: {relationship}}}")
     if animal and table.text(animal).drop_nulls().is_duplicated().mean() > 0.1:  # type: ignore[operator]
         lines.append(f"    pe: {{column: {quoted(label[animal])}}}   # animals have repeated records")
-    lines += ["    # maternal: {column: dam, with: animal}", "    # litter: {column: litter}", "output: results"]
+    if animal and pedigree:
+        lines.append(f"    # maternal: {{column: {quoted(label[animal])}, parent: dam, with: animal}}")
+    lines += ["    # litter: {column: litter}   # any column can be a random term", "output: results"]
     write_new(output, "\n".join(lines) + "\n")
     log.info(f"Wrote {output}. Its model is a guess: read it, and then run: breedreml check {output}")

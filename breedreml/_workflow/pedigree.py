@@ -48,6 +48,8 @@ def check_pedigree(path: Path, output: Path, overrides: dict[str, Any]) -> None:
     assert spec is not None
     with OutputFolder(output, [path], "pedigree.json") as folder:
         folder.require_free(["pedigree.csv", "pedigree.json"])
+        if spec.depth is not None:
+            log.warning("--set depth: this has no effect, because depth is counted back from recorded animals.")
         data = read_pedigree(spec)
         animals, inbred = _animal_table(data), pl.col("inbreeding") > 1e-12
         facts = animals.select(

@@ -9,7 +9,7 @@ from breedreml._config.schema import GenotypeFile
 from breedreml._io.earlier_results import read_result_table
 from breedreml._io.genotypes import GenotypeData, read_genotypes
 from breedreml._io.ids import positions
-from breedreml._io.output_folder import OutputFolder
+from breedreml._io.output_folder import RUN_RECORD, OutputFolder
 from breedreml._model.marker_sets import require_named
 from breedreml._relationships.genomic import CodedMarkers
 from breedreml._results.marker_effects import FORMAT_VERSION
@@ -21,9 +21,12 @@ LOW_COVERAGE = 0.9
 
 
 def _read_effects(path: Path) -> pl.DataFrame:
-    table = read_result_table(path)
-    if table is None:
-        raise InputError(f"{path}: it holds no marker effects.")
+    table = read_result_table(path) if path.exists() or not (path.parent / RUN_RECORD).exists() else None
+    if table is None or not table.first_of(("marker",)):
+        raise InputError(
+            f"{path}: there are no marker effects here. "
+            "A run with a genomic or single-step term writes them to marker_effects.csv."
+        )
     if table.numbers("format_version").max() > FORMAT_VERSION:
         raise InputError(f"{path}: these effects are from a later release of breedreml. Upgrade to read them.")
     texts = {

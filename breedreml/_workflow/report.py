@@ -13,6 +13,7 @@ from breedreml._workflow.run import REPORT
 
 def make_report(path: Path) -> None:
     read_record(path)  # before the folder is touched
+    path = path if path.is_dir() else path.parent
     with OutputFolder(path) as folder:
         folder.require_free([REPORT])
         record, tables = read_record(path), {}

@@ -7,6 +7,8 @@ import pytest
 
 import breedreml
 from breedreml._config import text as text_module
+from breedreml._config.schema import GenotypeFile
+from breedreml._io.genotypes import read_genotypes
 from tests.support import assert_same_fit, command, model_of, read
 
 MODEL = model_of(random={"animal": {"column": "id", "relationship": "genomic"}})
@@ -135,6 +137,13 @@ def test_predict_matches_markers_by_name_and_allele(flock, tmp_path):
     both = read(tmp_path / "new/predictions.csv").join(result.ebv, on=["id", "effect"])
     assert len(both) == 600
     np.testing.assert_allclose(both["gebv"], both["ebv"], atol=1e-8)
+    saved_again = (tmp_path / "fit/marker_effects.csv").read_text().replace(",", ";").replace(".", ",")
+    (tmp_path / "effects.csv").write_bytes(saved_again.replace("\n", "\r").encode())
+    new.write_text("".join(line.replace("\n", " \n") for line in lines))
+    command("predict", tmp_path / "effects.csv", new, "--output", tmp_path / "again")
+    np.testing.assert_allclose(
+        read(tmp_path / "again/predictions.csv")["gebv"], read(tmp_path / "new/predictions.csv")["gebv"]
+    )
     new.write_text("".join([*lines[:3], lines[3].replace("\tG\t", "\tC\t"), *lines[5:]]))
     assert "1 markers are absent, and 1 have other alleles (snp1)" in command(
         "predict", tmp_path / "fit", new, "--output", tmp_path / "new"
@@ -222,3 +231,9 @@ def test_saved_matrices_can_be_used_again(flock, tmp_path, kind):
             ),
             first,
         )
+
+
+def test_a_header_of_the_wrong_width_is_not_taken_for_a_title(tmp_path):
+    (tmp_path / "g.txt").write_text("id one marker" + " m" * 29 + "\nA1" + " 1" * 30 + "\nA2" + " 0" * 30 + "\n")
+    with pytest.raises(breedreml.InputError, match="line 1: the header has 32 fields, but the next line has 31"):
+        read_genotypes(GenotypeFile(file=tmp_path / "g.txt"))
