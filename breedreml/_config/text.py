@@ -83,8 +83,8 @@ class TextFile:
                         line = lines + max(good.count("\n"), good.count("\r"))
                         raise InputError(
                             f"{self.path}, line {line}: a character is not valid {self.encoding.upper()}. "
-                            "The file may mix "
-                            "encodings or use another code page: save it as UTF-8, or give its 'encoding'."
+                            "The file may mix encodings or use another code page: "
+                            "save it as UTF-8, or give its 'encoding'."
                         ) from None
                     stated, self.encoding, self.is_guessed = "windows-1252", "windows-1252", True
                     decoder = codecs.getincrementaldecoder("cp1252")("backslashreplace")

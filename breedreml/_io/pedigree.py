@@ -125,8 +125,8 @@ def _parents_without_rows(rows: pl.DataFrame, name: str, selfing: bool, problems
     for parent, line in absent.filter(is_code).head(5).iter_rows():
         problems.add(
             f"{name}, line {line}: the parent '{parent}' looks like a code and not an animal. If it means unknown, "
-            "list it "
-            "under pedigree.missing; if it is a group, under pedigree.groups; if it is an animal, give it a row."
+            "list it under pedigree.missing; if it is a group, under pedigree.groups; "
+            "if it is an animal, give it a row."
         )
     if len(absent):
         log.info(

@@ -168,24 +168,8 @@ def _invert_panel(matrix: Array, low: int, width: int, y: Array) -> None:
     trtri(matrix, (LOWER, NON_UNIT, width, corner, size, 0))
     trmm(matrix, (RIGHT, LOWER, PLAIN, NON_UNIT, rest, width, 1.0, corner, size, at(y, 0), lead))
     lauum(matrix, (LOWER, width, corner, size, 0))
-    gemm(
-        matrix,
-        (
-            PLAIN,
-            PLAIN,
-            rest,
-            width,
-            rest,
-            -1.0,
-            at(matrix, (low + width) * (size + 1)),
-            size,
-            at(y, 0),
-            lead,
-            0.0,
-            below,
-            size,
-        ),
-    )
+    inverted = at(matrix, (low + width) * (size + 1))
+    gemm(matrix, (PLAIN, PLAIN, rest, width, rest, -1.0, inverted, size, at(y, 0), lead, 0.0, below, size))
     gemm(matrix, (TRANSPOSED, PLAIN, width, width, rest, -1.0, at(y, 0), lead, below, size, 1.0, corner, size))
     for i in range(low, size):
         for j in range(low, min(low + width, i)):

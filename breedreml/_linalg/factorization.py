@@ -44,31 +44,14 @@ def _update(layout: Layout, values: Array, source: int, row: int, target: int, p
         )
     else:
         for low in range(0, length, STRIP):
-            size, top = min(STRIP, length - low), at(values, left)
-            gemm(
-                values,
-                (
-                    PLAIN,
-                    TRANSPOSED,
-                    size,
-                    count,
-                    depth,
-                    1.0,
-                    top + 8 * low,
-                    stride,
-                    top,
-                    stride,
-                    0.0,
-                    at(buffer, 0),
-                    size,
-                ),
-            )
+            size, top, product = min(STRIP, length - low), at(values, left), at(buffer, 0)
+            strip = top + 8 * low
+            gemm(values, (PLAIN, TRANSPOSED, size, count, depth, 1.0, strip, stride, top, stride, 0.0, product, size))
             for j in range(count):
                 column = panel + place[rows[j]] * height
                 for i in range(max(j - low, 0), size):
-                    values[np.uint64(column + place[np.uint64(rows[np.uint64(low + i)])])] -= buffer[
-                        np.uint64(j * size + i)
-                    ]
+                    entry = np.uint64(column + place[np.uint64(rows[np.uint64(low + i)])])
+                    values[entry] -= buffer[np.uint64(j * size + i)]
 
 
 @helper

@@ -91,25 +91,8 @@ def _subtract_ancestor(
             values, (PLAIN, PLAIN, size, width, count, -1.0, block, lead, own_y, below, 1.0, own_z + 8 * start, height)
         )
         skip = min(max(count - start, 0), size)
-        rest_y = own_y + 8 * (start + skip)
-        gemm(
-            values,
-            (
-                TRANSPOSED,
-                PLAIN,
-                count,
-                width,
-                size - skip,
-                -1.0,
-                block + 8 * skip,
-                lead,
-                rest_y,
-                below,
-                1.0,
-                own_z,
-                height,
-            ),
-        )
+        left, rest, rest_y = size - skip, block + 8 * skip, own_y + 8 * (start + skip)
+        gemm(values, (TRANSPOSED, PLAIN, count, width, left, -1.0, rest, lead, rest_y, below, 1.0, own_z, height))
     return count
 
 

@@ -27,24 +27,8 @@ def _forward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
             continue
         corner, own, below = at(values, panel), at(x, first * sides), height - width
         trsm(values, (RIGHT, LOWER, TRANSPOSED, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
-        gemm(
-            values,
-            (
-                PLAIN,
-                TRANSPOSED,
-                sides,
-                below,
-                width,
-                1.0,
-                own,
-                sides,
-                corner + 8 * width,
-                height,
-                0.0,
-                at(buffer, 0),
-                sides,
-            ),
-        )
+        under, product = corner + 8 * width, at(buffer, 0)
+        gemm(values, (PLAIN, TRANSPOSED, sides, below, width, 1.0, own, sides, under, height, 0.0, product, sides))
         for i in range(below):
             for k in range(sides):
                 x[rows[width + i], k] -= buffer[i, k]

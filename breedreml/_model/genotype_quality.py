@@ -84,7 +84,6 @@ def control_quality(
     data: GenotypeData, spec: GenotypeFile, pedigree: PedigreeData | None, findings: Findings
 ) -> GenotypeData:
     """Call rates of markers and then of animals, conflicts, and then frequencies among the animals left."""
-    read, tally = data.genotypes, data.genotypes.tally()
 
     def remove_markers(data: GenotypeData, checks: dict[str, tuple[Array, Array]]) -> GenotypeData:
         kept = np.ones(len(data.markers), np.bool_)
@@ -99,18 +98,19 @@ def control_quality(
             )
         return _with_markers(data, kept)
 
-    rate, several = (tally.called / read.animals, data.markers["allele"].str.contains(",").fill_null(False).to_numpy())
+    rate = data.genotypes.tally.called / len(data.ids)
+    several = data.markers["allele"].str.contains(",").fill_null(False).to_numpy()
     data = remove_markers(
         data, {"more than two alleles": (several, rate * np.nan), "a low call rate": (rate < spec.min_call_rate, rate)}
     )
-    rate = 1 - (tally if data.genotypes is read else data.genotypes.tally()).missing / len(data.markers)
+    rate = 1 - data.genotypes.tally.missing / len(data.markers)
     low = (rate < spec.min_animal_call_rate) | (rate == 0)
     findings.add("a low call rate", "animal", data.ids.filter(low), rate[low], removed=True)
     if (~low).sum() < 2:
         raise InputError(f"{data.name}: fewer than two animals pass min_animal_call_rate.")
     data = with_animals(data, np.flatnonzero(~low))
     data = _conflicts(data, spec, pedigree, findings) if pedigree else data
-    tally = tally if data.genotypes is read else data.genotypes.tally()
+    tally = data.genotypes.tally
     minor = np.round(np.minimum(tally.frequency, 1 - tally.frequency), 12)  # so that swapping alleles cannot tip a tie
     gap = np.abs(tally.heterozygosity - 2 * minor * (1 - minor))
     checks = {"a fixed allele": (~tally.varies, minor), "a low minor allele frequency": (minor < spec.min_maf, minor)}

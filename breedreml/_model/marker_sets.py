@@ -81,7 +81,7 @@ def _chosen(data: GenotypeData, subset: MarkerSubset | None) -> Array:
 def marker_set(data: GenotypeData, spec: GenotypeFile, subset: MarkerSubset | None, dominance: bool) -> MarkerSet:
     chosen = _chosen(data, subset)
     table, genotypes = data.markers[chosen], data.genotypes.with_markers(chosen)
-    frequency, relative = genotypes.tally().frequency, np.ones(len(chosen))
+    frequency, relative = genotypes.tally.frequency, np.ones(len(chosen))
     if spec.weights or isinstance(spec.frequencies, Path):
         require_named(table, data.name)
     if isinstance(spec.frequencies, Path):

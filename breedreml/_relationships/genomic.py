@@ -87,7 +87,7 @@ class CodedMarkers:
 
     @cached_property
     def _missing_share(self) -> float:
-        return float(self.genotypes.tally().missing.mean() / self.genotypes.markers)
+        return float(self.genotypes.tally.missing.mean() / self.genotypes.markers)
 
     @cached_property
     def _bit_form(self) -> tuple[Array, Array] | None:

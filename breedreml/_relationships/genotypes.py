@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -137,6 +138,7 @@ class Genotypes:
             np.concatenate([pack_codes(self.decode(block, codes, animals)) for block in self.blocks()]), len(animals)
         )
 
+    @cached_property
     def tally(self) -> Tally:
         if self.has_calls:
             codes = np.zeros((self.markers, 4), np.int64)

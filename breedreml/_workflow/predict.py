@@ -78,7 +78,7 @@ def _score(effects: pl.DataFrame, data: GenotypeData, source: Path) -> pl.DataFr
     frequency = np.where(flipped, 1 - own["frequency"].to_numpy(), own["frequency"].to_numpy())[usable]
     values, tally = (
         own["estimate"].to_numpy()[usable] * np.where(flipped[usable] & ~np.bool_(is_dominance), -1, 1),
-        genotypes.tally(),
+        genotypes.tally,
     )
     if unnamed.any():
         log.warning(f"{label}: a file does not name its alleles, so both are taken to count the same ones.")

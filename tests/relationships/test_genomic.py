@@ -22,7 +22,7 @@ KNOWN = {"variance": 4}
 
 def coded(dosages, weights=None, standardize=False, dominance=False):
     genotypes = Genotypes(encode(np.where(dosages < 0, np.nan, dosages).T), len(dosages))
-    frequency = genotypes.tally().frequency
+    frequency = genotypes.tally.frequency
     relative = np.ones(len(frequency)) if weights is None else weights
     return CodedMarkers(genotypes, frequency, marker_weights(frequency, relative, standardize, dominance), dominance)
 
@@ -53,7 +53,7 @@ def test_g_equals_its_definition(seed, animals, markers, missing, fractional):
     np.testing.assert_allclose(markers.matrix(rows, columns), g[np.ix_(rows, columns)], atol=1e-11)
     np.testing.assert_allclose(markers.multiply(x), g @ x, atol=1e-10)
     np.testing.assert_allclose(markers.diagonal, g.diagonal(), atol=1e-11)
-    np.testing.assert_array_equal(markers.genotypes.tally().missing, (dosages < 0).sum(axis=1))
+    np.testing.assert_array_equal(markers.genotypes.tally.missing, (dosages < 0).sum(axis=1))
     pairs, calls = rng.integers(0, animals, (5, 2)), np.where(dosages < 0, 1, np.rint(dosages))
     np.testing.assert_array_equal(
         opposing_homozygotes(markers.genotypes, pairs),

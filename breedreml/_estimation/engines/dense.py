@@ -89,7 +89,8 @@ class DenseEngine(MarginalEngine):
         return np.sum(parts, axis=0)
 
     def _factor(self) -> float:
-        self.matrix[:] = 0.0
+        # Touching fresh memory is slow enough to share out.
+        over_ranges(lambda start, stop: self.matrix[start:stop].fill(0.0), len(self.matrix), self.matrix.size)
         self.matrix[self.pairs] = np.array(self.residuals)[self.residual_elements] / self.pair_weights
         for block, lower in enumerate(self.roots):
             self._exchange(block, lower @ lower.T, add=True)

@@ -131,8 +131,8 @@ class IterativeEngine(Engine):
         if not error < tolerance:
             self.failure = (
                 f"Conjugate gradients reached the limit of {limit:,} iterations with a relative "
-                f"residual of {error:.2g} "
-                f"(limit {tolerance:.2g}). To try: raise estimation.max_solver_iterations and go on with --resume."
+                f"residual of {error:.2g} (limit {tolerance:.2g}). "
+                "To try: raise estimation.max_solver_iterations and go on with --resume."
             )
         return x
 
