@@ -80,7 +80,8 @@ def _curvature(likelihood: Likelihood, search: Search, algorithm: str) -> Array:
         if algorithm == "fisher":
             return updates.with_secants(search.trail, expected)
         return updates.convex(search.space, search.vector, 2 * average - expected, average)
-    return updates.with_secants(search.trail) if algorithm == "ai" else regularized(average)
+    # Secants would magnify what the solver leaves of a sampled gradient.
+    return updates.with_secants(search.trail) if algorithm == "ai" and likelihood.engine.exact else regularized(average)
 
 
 def _proposals(

@@ -27,8 +27,9 @@ from breedreml._runtime.arrays import Array
 from breedreml._runtime.log import log, progress
 from breedreml._runtime.ranks import ALONE, Ranks
 
-# Samples and working variables feed sums whose Monte Carlo error is far larger than this.
-ROUGH_TOLERANCE = 1e-3
+# The solver's error in a sampled trace must stay well below the trace's standard error, which falls as one over
+# the root of the observations. Otherwise the rounds chase that error and never settle.
+ROUGH_TOLERANCE, SHARE_OF_STANDARD_ERROR = 1e-3, 0.02
 BATCH_ELEMENTS = 2**24
 
 
@@ -190,7 +191,8 @@ class IterativeEngine(Engine):
         """A rough solve that starts from the last one of the same name."""
         sides, guess = self._sides(responses), self._guesses.get(key)
         x = self._rescaled(guess, False) if guess is not None and guess.shape == sides.shape else np.zeros(sides.shape)
-        self._guesses[key] = self._rescaled(self._iterate(sides, x, ROUGH_TOLERANCE), True).astype(np.float32)
+        tolerance = min(ROUGH_TOLERANCE, SHARE_OF_STANDARD_ERROR / np.sqrt(self.whole.observations))
+        self._guesses[key] = self._rescaled(self._iterate(sides, x, tolerance), True).astype(np.float32)
         return x
 
     def _batches(self, count: int) -> Iterator[slice]:
