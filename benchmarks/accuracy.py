@@ -50,7 +50,7 @@ def main() -> None:
     folder = prepare("singlestep-50k", DEFAULT_FOLDER, 1).parent
     genotyped = pl.read_csv(folder / "geno.fam", separator=" ", has_header=False).select(pl.first().alias("id"))
     young = (
-        pl.read_csv(folder / "pedigree.csv")
+        pl.read_csv(folder / "pedigree.csv", infer_schema_length=None)
         .filter(pl.col("year") == pl.max("year"))
         .join(genotyped, on="id")
         .join(pl.read_csv(folder / "truth.csv"), on="id")

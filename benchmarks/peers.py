@@ -37,7 +37,7 @@ def gemma(folder: Path) -> Iterator[Timing]:
     """Both of its ways to REML: -vc 2, and the null model of -lmm, given a single marker to test."""
     if not shutil.which("gemma"):
         return
-    data = pl.read_csv(folder / "pheno.csv", null_values="NA")
+    data = pl.read_csv(folder / "pheno.csv", null_values="NA", infer_schema_length=None)
     data.select("y1").write_csv(folder / "y.txt", include_header=False)
     design = data.select("cg", "sex", "age").to_dummies(["cg", "sex"], drop_first=True).with_columns(mean=1)
     design.write_csv(folder / "x.txt", separator=" ", include_header=False)

@@ -7,9 +7,10 @@ import pytest
 
 import breedreml
 from breedreml._estimation.engines.choice import Request, choose
+from breedreml._estimation.engines.iterative import Controls
 from breedreml._estimation.likelihood import Likelihood
 from tests.cases import KINDS, check_against_twin, make_case
-from tests.support import ANIMAL, assert_same_fit, estimates, model_of
+from tests.support import ANIMAL, assert_same_fit, estimates, model_of, one_way
 
 
 @pytest.mark.parametrize("engine", ["sparse", "dense"])
@@ -120,3 +121,18 @@ def test_monte_carlo_reml_is_within_its_stated_error(flock, tmp_path, kind):
     assert (np.abs(estimates(sampled) - estimates(exact)) < 4 * estimates(sampled, "mc_error")).all()
     assert estimates(case.fit(flock, solver="iterative", samples=100)).tolist() == estimates(sampled).tolist()
     assert estimates(case.fit(flock, solver="iterative", samples=100, seed=2)).tolist() != estimates(sampled).tolist()
+
+
+def test_a_sampled_gradient_does_not_depend_on_the_point_before(flock):
+    """In large data a step is tiny, and the last solutions must not pass for the new ones."""
+    rng, size = np.random.default_rng(1), 200_000
+    data = one_way(*rng.normal(size=(size // 4, 4)) + rng.normal(size=(size // 4, 1)))
+    analysis = flock.analysis({"traits": ["y"], "random": {"a": {}}}, data)
+    request, found = Request(solver="iterative", controls=Controls(samples=4)), []
+    for shifts in ([0, 1e-3], [1e-3]):
+        likelihood = Likelihood(choose(analysis.model, request)[0].build(), analysis.space)
+        for shift in shifts:
+            likelihood.value(analysis.space.start * [1 + shift, 1 - shift])
+            derivatives = likelihood.derivatives()
+        found.append(derivatives.gradient / np.sqrt(derivatives.information.diagonal()))
+    np.testing.assert_allclose(*found, atol=0.01)
