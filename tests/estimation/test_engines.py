@@ -129,7 +129,7 @@ def test_a_sampled_gradient_does_not_depend_on_the_point_before(flock):
     data = one_way(*rng.normal(size=(size // 4, 4)) + rng.normal(size=(size // 4, 1)))
     analysis = flock.analysis({"traits": ["y"], "random": {"a": {}}}, data)
     request, found = Request(solver="iterative", controls=Controls(samples=4)), []
-    for shifts in ([0, 1e-3], [1e-3]):
+    for shifts in ([0, 3e-4], [3e-4]):
         likelihood = Likelihood(choose(analysis.model, request)[0].build(), analysis.space)
         for shift in shifts:
             likelihood.value(analysis.space.start * [1 + shift, 1 - shift])
