@@ -7,7 +7,7 @@ from typing import Any
 from breedreml._config.schema import PedigreeFile
 from breedreml._io.ids import ID_NAMES
 from breedreml._io.numbers import MISSING
-from breedreml._io.table import Table, first_full_row, folded, read_table
+from breedreml._io.table import Table, first_full_row, plain, read_table
 from breedreml._runtime.errors import InputError, count
 
 
@@ -30,10 +30,6 @@ class PedigreeColumns:
     dam_is_grandsire: bool
     sex: str | None
     birth_year: str | None
-
-
-def plain(name: str) -> str:
-    return re.sub(r"[\W_]", "", folded(name))
 
 
 def _find_header(spec: PedigreeFile, rows: list[list[str]]) -> int | None:

@@ -28,6 +28,10 @@ def folded(name: str) -> str:
     return name.strip().lstrip("#").strip().casefold()
 
 
+def plain(name: str) -> str:
+    return re.sub(r"[\W_]", "", folded(name))
+
+
 @dataclass(frozen=True)
 class Table:
     spec: TableFile
@@ -71,8 +75,8 @@ class Table:
 
     def first_of(self, names: Iterable[str]) -> str | None:
         """The column with the first of these names that the table has, ignoring case and punctuation."""
-        plain = {re.sub(r"[\W_]", "", folded(own)): own for own in reversed(self.names)}
-        return next((plain[name] for name in names if name in plain), None)
+        own_names = {plain(own): own for own in reversed(self.names)}
+        return next((own_names[name] for name in names if name in own_names), None)
 
     def missing_labels(self, name: str) -> list[str]:
         given = self.spec.missing
@@ -212,7 +216,7 @@ def read_list(path: Path, names: Iterable[str], columns: int = 1) -> Table:
 
     def find(rows: list[list[str]]) -> int | None:
         start = first_full_row(rows)
-        named = re.sub(r"[\W_]", "", folded(rows[start][0])) in set(names)
+        named = plain(rows[start][0]) in set(names)
         worded = (
             columns > 1
             and len(rows[start]) > 1

@@ -8,8 +8,7 @@ import polars as pl
 from breedreml._config.schema import Model
 from breedreml._config.terms import Curve
 from breedreml._io.ids import ID_NAMES
-from breedreml._io.pedigree_columns import plain
-from breedreml._io.table import Table
+from breedreml._io.table import Table, plain
 from breedreml._model.records import Records, curve_of, fixed_terms, level_columns
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import count, some
@@ -104,7 +103,7 @@ def check_repeats(table: Table, records: Records, model: Model) -> None:
         )
     terms = [term for name, term in model.random.items() if level_columns(name, term) == (animal,)]
     named = records.cells(animal, ["0"])
-    most = max(named.filter(seen).count() - named.filter(seen).n_unique() for seen in records.observed.T)
+    most = max(own.count() - own.n_unique() for own in map(named.filter, records.observed.T))
     if len(terms) == 1 and terms[0].relationship != "identity" and most > REPEATED_SHARE * len(records):
         log.warning(
             f"{records.name}: animals have repeated records, but the model has no permanent environmental term. "

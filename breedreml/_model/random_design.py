@@ -12,7 +12,8 @@ from breedreml._config.terms import Curve
 from breedreml._estimation.mixed_model import RandomBlock
 from breedreml._estimation.relationship import Identity
 from breedreml._io.ids import positions
-from breedreml._io.pedigree_columns import DAM_NAMES, SIRE_NAMES, plain
+from breedreml._io.pedigree_columns import DAM_NAMES, SIRE_NAMES
+from breedreml._io.table import plain
 from breedreml._linalg.products import compact
 from breedreml._model.columns import Factor, basis, incidence, orthonormalizer, with_bounds
 from breedreml._model.levels import Levels, LevelSets
@@ -53,13 +54,12 @@ def _term_effects(name: str, sets: LevelSets, records: Records, ids: pl.Series) 
     term, curve, columns = model.random[name], curve_of(model.random[name]), sets.cells(name, records)
     traits = tuple(index for index, trait in enumerate(model.traits) if trait in (term.traits or model.traits))
     used = records.having(traits)
-    if absent := int((columns[0][0].is_null().to_numpy() & used).sum()):
-        message = f"{count(absent, 'record')} have no level of '{name}', and stay in the analysis without it"
+    if len(absent := records.lines[columns[0][0].is_null().to_numpy() & used]):
+        message = f"{count(len(absent), 'record')} have no level of '{name}', and stay in the analysis without it"
         if term.relationship == "identity" or term.with_ or term.parent or term.unknown:
             log.info(f"  {message}")
         else:
-            first = records.lines[columns[0][0].is_null().to_numpy() & used][0]
-            log.warning(f"{records.name}, first on line {first}: {message}. That lowers its variance.")
+            log.warning(f"{records.name}, first on line {absent[0]}: {message}. That lowers its variance.")
     covariates = [np.where(used, records.numbers[column], np.nan) for column in covariate_columns(term)]
     if curve:
         curve = with_bounds(curve, covariates[0])

@@ -9,7 +9,8 @@ import polars as pl
 
 from breedreml._config.consistency import kind_of, leader
 from breedreml._config.schema import Model
-from breedreml._io.pedigree_columns import DAM_NAMES, GRANDSIRE_NAMES, SIRE_NAMES, plain
+from breedreml._io.pedigree_columns import DAM_NAMES, GRANDSIRE_NAMES, SIRE_NAMES
+from breedreml._io.table import plain
 from breedreml._model.analysis import Analysis
 from breedreml._model.records import level_columns
 from breedreml._results.contexts import Context

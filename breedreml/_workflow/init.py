@@ -10,8 +10,8 @@ from breedreml._config.yaml_writer import path_from, quoted, write_new
 from breedreml._io.genotypes import read_genotypes
 from breedreml._io.ids import ID_NAMES, positions
 from breedreml._io.pedigree import read_pedigree
-from breedreml._io.pedigree_columns import DAM_NAMES, GRANDSIRE_NAMES, SIRE_NAMES, plain
-from breedreml._io.table import Table, first_full_row, read_table
+from breedreml._io.pedigree_columns import DAM_NAMES, GRANDSIRE_NAMES, SIRE_NAMES
+from breedreml._io.table import Table, first_full_row, plain, read_table
 from breedreml._runtime.errors import InputError
 from breedreml._runtime.log import log
 
