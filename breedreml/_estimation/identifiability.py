@@ -10,7 +10,7 @@ from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, some
 from breedreml._runtime.log import log
 
-TOLERANCE = 1e-9
+TOLERANCE, SAMPLED_TOLERANCE, ROUGH_TOLERANCE = 1e-9, 1e-6, 1e-4
 
 
 def _dependency(information: Array, scale: Array, order: list[int], tolerance: float) -> list[int]:
@@ -73,10 +73,18 @@ def _explain(space: ParameterSpace, parameter: int, others: list[int]) -> None:
     )
 
 
+def _levels(space: ParameterSpace) -> Array:
+    return np.array([space.covariances[k].levels for k, _, _ in space.parameters])
+
+
+def is_clearly_identified(space: ParameterSpace, information: Array) -> bool:
+    """By a margin that rounding in single precision cannot explain."""
+    return not _dependency(information, _levels(space), _priority(space), ROUGH_TOLERANCE)
+
+
 def identifiable(engine: Engine, space: ParameterSpace, information: Array) -> ParameterSpace:
     """The space with what cannot be estimated held at zero, given the average information at its start."""
-    scale = np.array([space.covariances[k].levels for k, _, _ in space.parameters])
-    tolerance = TOLERANCE if engine.exact else 1e-6
+    scale, tolerance = _levels(space), TOLERANCE if engine.exact else SAMPLED_TOLERANCE
     if not _dependency(information, scale, _priority(space), tolerance):
         return space
     expected, first = _expected_information(Likelihood(engine, space)), space

@@ -157,6 +157,20 @@ class MixedModel:
         unchanged = all(new is old for new, old in zip(blocks, self.blocks, strict=True))
         return self if unchanged else replace(self, blocks=tuple(blocks))
 
+    @property
+    def has_equal_designs(self) -> bool:
+        """Whether every record has every trait, with the same fixed effects, one random effect and one residual."""
+        if len(self.blocks) != 1 or len(self.blocks[0].effects) != 1 or len(self.class_sizes) > 1:
+            return False
+        on_all_traits = np.array_equal(self.blocks[0].trait_of, np.arange(self.traits))
+        return on_all_traits and bool(self.observed.all() and (self.fitted == self.fitted[:, :1]).all())
+
+    def first_trait(self) -> "MixedModel":
+        """Of a model with equal designs."""
+        block = replace(self.blocks[0], effect_of=self.blocks[0].effect_of[:1], trait_of=self.blocks[0].trait_of[:1])
+        response, observed, fitted = (each[:, :1].copy() for each in (self.response, self.observed, self.fitted))
+        return replace(self, response=response, observed=observed, fitted=fitted, blocks=(block,))
+
     def with_records(self, records: slice | Array) -> "MixedModel":
         """Some of the records, with every equation kept."""
         blocks = tuple(

@@ -5,6 +5,8 @@ so no symmetric call here is larger than a tile. Arrays are row-major. BLAS sees
 so a Cholesky factor U, with A = U'U, is held in the upper triangle. Factors may be single or double precision.
 """
 
+from typing import Any
+
 import numpy as np
 from scipy.linalg import blas as scipy_blas
 
@@ -32,14 +34,25 @@ PANEL = 384
 TILE = 2048
 
 
-def multiply(left: Array, right: Array) -> Array:
-    """`left @ right` on scipy's threaded BLAS, without copying operands that are transposed views."""
-    if 0 in left.shape or 0 in right.shape:
-        return np.zeros((left.shape[0], right.shape[1]))
+def _gemm(dtype: np.dtype, scale: float, left: Array, right: Array, **options: Any) -> Array:
+    """BLAS finds the transposed product, so that neither a row-major operand nor a transposed view is copied."""
     flip_left, flip_right = left.flags.f_contiguous, right.flags.f_contiguous
     operands = right if flip_right else right.T, left if flip_left else left.T
-    routine = scipy_blas.sgemm if left.dtype == right.dtype == np.float32 else scipy_blas.dgemm
-    return routine(1.0, *operands, trans_a=flip_right, trans_b=flip_left).T
+    routine = scipy_blas.sgemm if dtype == np.float32 else scipy_blas.dgemm
+    return routine(scale, *operands, trans_a=flip_right, trans_b=flip_left, **options).T
+
+
+def multiply(left: Array, right: Array) -> Array:
+    """`left @ right` on scipy's threaded BLAS."""
+    if 0 in left.shape or 0 in right.shape:
+        return np.zeros((left.shape[0], right.shape[1]))
+    return _gemm(np.result_type(left, right), 1.0, left, right)
+
+
+def add_product(out: Array, left: Array, right: Array, scale: float = 1.0) -> None:
+    """Add `scale * left @ right` to an array, in its precision. A row-major one is not copied."""
+    if out.size and len(right):
+        out[:] = _gemm(out.dtype, scale, left, right, beta=1.0, c=out.T, overwrite_c=True)
 
 
 @kernel
@@ -116,10 +129,11 @@ def log_determinant(factored: Array) -> float:
 @kernel
 def _substitute(factored: Array, x: Array, backward: bool) -> None:
     (size, sides), stride = x.shape, len(factored)
+    first = stride - size  # a short x stands for the last rows
     panels = (size + PANEL - 1) // PANEL
     for step in range(panels):
         low = PANEL * (panels - 1 - step if backward else step)
-        width, corner, own = min(PANEL, size - low), at(factored, low * (stride + 1)), at(x, low * sides)
+        width, corner, own = min(PANEL, size - low), at(factored, (first + low) * (stride + 1)), at(x, low * sides)
         rest, below, later = size - low - width, corner + x.itemsize * width, at(x, (low + width) * sides)
         if backward and sides == 1:
             gemv(x, (TRANSPOSED, rest, width, -1.0, below, stride, later, 1, 1.0, own, 1))
@@ -157,6 +171,17 @@ def triangular_product(factored: Array, x: Array, transposed: bool = False) -> A
 
 def solve(factored: Array, sides: Array) -> Array:
     return substitute(factored, substitute(factored, sides), backward=True)
+
+
+def inverse_diagonal(factored: Array) -> Array:
+    """The diagonal of the inverse, as the squares of U'^-1: half the work of `invert`, and the factor is kept."""
+    size = len(factored)
+    diagonal = np.empty(size)
+    for low in range(0, size, PANEL):
+        units = np.eye(size - low, min(PANEL, size - low), dtype=factored.dtype)
+        _substitute(factored, units, False)
+        diagonal[low : low + PANEL] = np.einsum("ij,ij->j", units, units)
+    return diagonal
 
 
 @kernel

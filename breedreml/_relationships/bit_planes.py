@@ -11,10 +11,11 @@ from numba.extending import intrinsic
 
 from breedreml._relationships.genotypes import Genotypes
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel, kernel
+from breedreml._runtime.jit import allocating_kernel, helper, kernel
 from breedreml._runtime.threads import over_ranges
 
-ROWS_IN_CACHE = 16
+ROWS_IN_CACHE = 48
+WORDS_IN_LINE = 8  # of the processor's cache
 
 
 @intrinsic
@@ -41,22 +42,42 @@ def _transpose(start: int, stop: int, packed: Array, planes: Array) -> None:
 
 def bit_planes(genotypes: Genotypes) -> Array:
     """Animals x 2 x words. A missing call counts as a heterozygote."""
-    planes = np.empty((genotypes.animals, 2, -(-genotypes.markers // 64)), np.uint64)
+    # Vector loads are a quarter quicker when each plane begins on a cache line.
+    words = -(-genotypes.markers // (64 * WORDS_IN_LINE)) * WORDS_IN_LINE
+    storage = np.empty(genotypes.animals * 2 * words + WORDS_IN_LINE, np.uint64)
+    first = -(storage.ctypes.data // storage.itemsize) % WORDS_IN_LINE
+    planes = storage[first : first - WORDS_IN_LINE].reshape(genotypes.animals, 2, words)
     over_ranges(_transpose, planes.shape[2], genotypes.data.size, genotypes.data, planes)
     return planes
 
 
+@helper
+def _product(first: Array, second: Array, word: int) -> int:
+    both = first[0, word] & second[0, word]
+    return int(_count_bits(both) - 2 * _count_bits(both & (first[1, word] ^ second[1, word])))
+
+
 @kernel
 def _add_products(start: int, stop: int, planes: Array, rows: Array, columns: Array, upper: bool, out: Array) -> None:
+    """Two rows by two columns at a time, which halves the loads. An odd one out is its own partner."""
     for low in range(start, stop, ROWS_IN_CACHE):
-        for j in range(low if upper else 0, len(columns)):
-            other_homozygous, other_sign = planes[columns[j], 0], planes[columns[j], 1]
-            for i in range(low, min(low + ROWS_IN_CACHE, stop)):
-                homozygous, sign, total = planes[rows[i], 0], planes[rows[i], 1], 0
-                for word in range(len(sign)):
-                    both = homozygous[word] & other_homozygous[word]
-                    total += _count_bits(both) - 2 * _count_bits(both & (sign[word] ^ other_sign[word]))
-                out[i, j] += total
+        high = min(low + ROWS_IN_CACHE, stop)
+        for j in range(low if upper else 0, len(columns), 2):
+            next_j = min(j + 1, len(columns) - 1)
+            c, d = planes[columns[j]], planes[columns[next_j]]
+            for i in range(low, high, 2):
+                next_i = min(i + 1, high - 1)
+                a, b = planes[rows[i]], planes[rows[next_i]]
+                ac = ad = bc = bd = 0
+                for word in range(planes.shape[2]):
+                    ac += _product(a, c, word)
+                    ad += _product(a, d, word)
+                    bc += _product(b, c, word)
+                    bd += _product(b, d, word)
+                out[i, j] += ac
+                out[i, next_j] += ad * (next_j - j)
+                out[next_i, j] += bc * (next_i - i)
+                out[next_i, next_j] += bd * (next_i - i) * (next_j - j)
 
 
 def add_products(planes: Array, rows: Array, columns: Array, out: Array, upper: bool) -> None:

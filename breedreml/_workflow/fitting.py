@@ -16,6 +16,7 @@ from breedreml._estimation.engines.base import Engine
 from breedreml._estimation.engines.choice import Plan, Request, choose, iterative_plan
 from breedreml._estimation.engines.iterative import Controls, IterativeEngine
 from breedreml._estimation.likelihood import Likelihood
+from breedreml._estimation.rough_start import rough_start
 from breedreml._estimation.w_transformation import expected_information, require_room
 from breedreml._io.checkpoint import Checkpoint, Saved
 from breedreml._model.analysis import Analysis
@@ -27,6 +28,7 @@ from breedreml._workflow.moments import moment_estimates
 from breedreml._workflow.warm_start import earlier_effects
 
 TYPICAL_ROUNDS = {"ai": 6, "fisher": 6, "newton": 6, "em": 500, "derivative-free": 300}
+PROFILE_ROUNDS = 40
 CHECKPOINT_SECONDS = 60
 
 
@@ -40,6 +42,13 @@ def _exact_need(analysis: Analysis) -> str | None:
     return f"inference.{asked[0]}" if asked else None
 
 
+def _inference_rounds(analysis: Analysis) -> float:
+    inference, parameters = analysis.parameters.inference, analysis.space.size
+    tests = bool(inference.likelihood_ratio) * len(analysis.random) * TYPICAL_ROUNDS["ai"]
+    degrees_of_freedom = bool(inference.wald or inference.means or inference.contrasts) * parameters
+    return tests + degrees_of_freedom + bool(inference.profile) * PROFILE_ROUNDS * parameters
+
+
 def request_for(analysis: Analysis, estimating: bool, ranks: Ranks = ALONE) -> Request:
     spec = analysis.parameters.estimation
     limit = spec.max_iterations if spec.method == "blup" and spec.max_iterations else spec.max_solver_iterations
@@ -48,6 +57,8 @@ def request_for(analysis: Analysis, estimating: bool, ranks: Ranks = ALONE) -> R
         spec.engine,
         spec.backend,
         rounds=TYPICAL_ROUNDS[spec.algorithm] if estimating else 1,
+        later_rounds=_inference_rounds(analysis) * estimating,
+        may_start_roughly=estimating and spec.algorithm == "ai",
         parameters=analysis.space.size * estimating,
         controls=Controls(spec.solver_tolerance, limit, spec.samples, spec.seed),
         needs_exact=_exact_need(analysis),
@@ -158,7 +169,7 @@ class Fitting:
         if number <= 200 or number % 100 == 0:
             log.info(line)
 
-    def _maximize(self, engine: Engine) -> Estimates:
+    def _maximize(self, engine: Engine, plan: Plan) -> Estimates:
         analysis, spec = self.analysis, self.analysis.parameters.estimation
         tolerance = spec.tolerance or (
             loop.DERIVATIVE_FREE_TOLERANCE if spec.algorithm == "derivative-free" else loop.TOLERANCE
@@ -176,9 +187,11 @@ class Fitting:
                 f"The variances are approximate: Monte Carlo REML with {spec.samples} samples adds an error of about "
                 f"{noise:.2f} standard errors."
             )
+        start = rough_start(plan.rough(), search.space, settings) if plan.rough and not search.rounds else None
         log.info(f"{'round':>7} {'log-likelihood':>16} {'EM weight':>10} {'update':>10} {'gradient':>10}")
         self.likelihood = Likelihood(engine, search.space)
-        best = loop.maximize(self.likelihood, replace(search), settings, self._after_round)
+        search = replace(search, vector=search.vector if start is None else start)
+        best = loop.maximize(self.likelihood, search, settings, self._after_round, check=start is None)
         covariance = best.face.covariance
         if spec.information != "average":
             expected = expected_information(engine, best.space)
@@ -197,11 +210,12 @@ class Fitting:
             with phase("Estimation"):
                 return moment_estimates(analysis, method)
         with phase("Analysis of the equations"):
-            engine = self._start_engine(plan_for(analysis, self.ranks))
+            plan = plan_for(analysis, self.ranks)
+            engine = self._start_engine(plan)
         if not analysis.space.size:
             return Estimates.unconstrained(analysis, analysis.space.start)
         with phase("Estimation"), self._saving_if_stopped():
-            return self._maximize(engine)
+            return self._maximize(engine, plan)
 
     def solve(self, estimates: Estimates) -> tuple[Engine, float]:
         """An engine at the estimates, on the whole model, and the standardized log-likelihood there."""

@@ -6,6 +6,7 @@ from typing import Any
 import polars as pl
 
 from breedreml._results.description import pair
+from breedreml._runtime.errors import count
 
 MAX_ROWS = 40
 
@@ -13,13 +14,9 @@ MAX_ROWS = 40
 def cell(value: Any, digits: int = 5) -> str:
     if value is None or value != value:
         return ""
-    return (
-        f"{value:.{digits}g}"
-        if isinstance(value, float)
-        else f"{value:,}"
-        if type(value) is int and value > 9999
-        else str(value)
-    )
+    if isinstance(value, float):
+        return f"{value:.{digits}g}"
+    return f"{value:,}" if type(value) is int and value > 9999 else str(value)
 
 
 def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]], limit: int = MAX_ROWS) -> str:
@@ -44,21 +41,16 @@ def frame_table(frame: pl.DataFrame, limit: int = MAX_ROWS) -> str:
     return text_table(frame.columns, frame.rows(), limit)
 
 
+def _verdict(record: dict[str, Any], has_rounds: bool) -> str:
+    loglik = f"; log-likelihood {record['loglik']:.4f}" if record["loglik"] is not None else ""
+    if not record["converged"]:
+        return f"NOT CONVERGED{loglik}. The results are those of the last round."
+    steps = count(record["iterations"], "round" if has_rounds else "iteration")
+    return f"{f'Converged in {steps}' if record['iterations'] else 'Finished'} ({record['method']}){loglik}"
+
+
 def closing_summary(tables: dict[str, pl.DataFrame], record: dict[str, Any], warnings: list[str]) -> str:
-    rounds, loglik = (
-        record["iterations"],
-        f"; log-likelihood {record['loglik']:.4f}" if record["loglik"] is not None else "",
-    )
-    verdict = (
-        f"Converged in {rounds:,} {'rounds' if len(tables['iterations']) else 'iterations'}"
-        if rounds > 1
-        else "Finished"
-    )
-    parts = [
-        f"{verdict} ({record['method']}){loglik}"
-        if record["converged"]
-        else f"NOT CONVERGED{loglik}. The results are those of the last round."
-    ]
+    parts = [_verdict(record, has_rounds=len(tables["iterations"]) > 0)]
     status = pl.coalesce("flag", pl.col("status").replace("free", None))
     components = tables["variance_components"].select(
         effect=pair("effect1", "effect2"),

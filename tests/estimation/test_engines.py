@@ -90,7 +90,9 @@ def test_the_cheaper_engine_is_chosen(flock, tmp_path):
         kind: make_case(kind, flock, tmp_path).fit(flock).record["engine"]
         for kind in ("animal", "genomic", "genomic two traits")
     }
-    assert chosen == {"animal": "sparse", "genomic": "dense", "genomic two traits": "spectral"}
+    assert chosen == {"animal": "sparse", "genomic": "dense", "genomic two traits": "dense"}
+    many_rounds = make_case("genomic", flock, tmp_path).fit(flock, algorithm="em", max_iterations=2)
+    assert many_rounds.record["engine"] == "spectral"
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "no random effects"])

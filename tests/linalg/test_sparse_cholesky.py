@@ -137,7 +137,9 @@ def test_tiled_dense_kernels(size):
     assert dense.factor(factored)
     assert dense.log_determinant(factored) == pytest.approx(np.linalg.slogdet(matrix)[1])
     np.testing.assert_allclose(matrix @ dense.solve(factored, sides), sides, atol=1e-9)
-    np.testing.assert_allclose(dense.invert(factored), np.linalg.inv(matrix), atol=1e-10)
+    inverse = np.linalg.inv(matrix)
+    np.testing.assert_allclose(dense.inverse_diagonal(factored), inverse.diagonal(), atol=1e-10)
+    np.testing.assert_allclose(dense.invert(factored), inverse, atol=1e-10)
     assert not dense.factor(-matrix)
 
 

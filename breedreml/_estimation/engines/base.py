@@ -1,8 +1,10 @@
 """What the estimation loop asks of an engine. P is V^-1 - V^-1 X (X'V^-1 X)^-1 X'V^-1 throughout."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -22,23 +24,31 @@ class Solution:
 
 
 class Engine(ABC):
-    name: str
     exact = True
     failure: str | None = None  # why the last solutions cannot be trusted
-    solution: Solution  # for the model's own response, at the last variances evaluated
+    solution: Solution  # for `response`, at the last variances evaluated
 
     def __init__(self, model: MixedModel, restricted: bool) -> None:
-        self.model, self.restricted = model, restricted
+        self.model, self.restricted, self.response = model, restricted, model.response
         self.matrices: list[Array] = []
 
     def evaluate(self, matrices: list[Array]) -> float:
         """Move to these covariance matrices and return the log-likelihood, or -inf if V is singular there."""
         model, blocks = self.model, len(self.model.blocks)
         self.matrices = matrices
-        self.roots = [root(matrix, RANDOM_FLOOR) for matrix in matrices[:blocks]]
-        self.residuals = [floored(matrix, RESIDUAL_FLOOR) for matrix in matrices[blocks:]]
+        roots = [root(matrix, RANDOM_FLOOR) for matrix in matrices[:blocks]]
+        residuals = [floored(matrix, RESIDUAL_FLOOR) for matrix in matrices[blocks:]]
         count = model.observations - self.restricted * model.fixed_rank
-        return -(self._deviance() + count * float(np.log(2 * np.pi))) / 2
+        return -(self.deviance_at(roots, residuals) + count * float(np.log(2 * np.pi))) / 2
+
+    def deviance_at(self, roots: list[Array], residuals: list[Array]) -> float:
+        """Move to S = LL' for each block's root L, and to these residual matrices, with no floors."""
+        self.roots, self.residuals = roots, residuals
+        return self._deviance()
+
+    def twin(self) -> Self:
+        """Another engine with the same set-up, which can stand at other variances."""
+        return copy.copy(self)
 
     @property
     def covariances(self) -> list[Array]:

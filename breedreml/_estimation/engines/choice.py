@@ -2,13 +2,16 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from breedreml._estimation.engines import iterative, spectral
+from breedreml._estimation.engines.banded import banded_engine
 from breedreml._estimation.engines.base import Engine
+from breedreml._estimation.engines.canonical import CanonicalEngine
 from breedreml._estimation.engines.coefficient_matrix import Structure
 from breedreml._estimation.engines.dense import DenseEngine
 from breedreml._estimation.engines.equations import Equations
+from breedreml._estimation.engines.one_effect import OneEffectEngine, has_one_effect
 from breedreml._estimation.engines.sparse import SparseEngine
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._estimation.relationship import Identity
@@ -24,8 +27,9 @@ TOO_LONG, ITERATIVE_ADVANTAGE = 5e13, 3
 RESPONSE_PRODUCTS, SAMPLE_PRODUCTS = 500, 40
 STREAMING_COST = 40  # a multiply-add that waits on memory, in flops of dense BLAS
 EIGEN_COST = 10  # a symmetric eigendecomposition, in units of n^3
-# Below this a dense engine is not considered for a model whose equations are sparse anyway.
+# Work that is not worth saving, by a dense engine for sparse equations or by a rough start.
 NEGLIGIBLE = 1e10
+ROUNDS_AFTER_ROUGH_START = 1.2
 
 
 @dataclass(frozen=True)
@@ -35,10 +39,16 @@ class Request:
     backend: str = "builtin"
     restricted: bool = True
     rounds: float = 6
+    later_rounds: float = 0  # for tests and profiles
+    may_start_roughly: bool = False
     parameters: int = 0
     controls: iterative.Controls = field(default_factory=iterative.Controls)
     needs_exact: str | None = None  # what the iterative engine could not deliver
     ranks: Ranks = ALONE
+
+    @property
+    def all_rounds(self) -> float:
+        return self.rounds + self.later_rounds
 
     @property
     def may_iterate(self) -> bool:
@@ -52,9 +62,12 @@ class Plan:
     memory: float
     build: Callable[[], Engine]
     flops_per_round: float = 0.0
+    rough: Callable[[], Engine] | None = None  # for starting values
+    is_canonical: bool = False
 
     def __str__(self) -> str:
-        return f"{self.name} ({self.work / 1e9:,.1f} GFLOP, {memory_text(self.memory)})"
+        name = self.name + " by canonical transformation" * self.is_canonical
+        return f"{name} ({self.work / 1e9:,.1f} GFLOP, {memory_text(self.memory)})"
 
 
 def _working_memory(model: MixedModel, request: Request) -> float:
@@ -62,7 +75,7 @@ def _working_memory(model: MixedModel, request: Request) -> float:
 
 
 def _sparse(model: MixedModel, request: Request) -> Plan:
-    uses = 3 * request.rounds
+    uses = 3 * request.all_rounds
     # More tries at an order seldom halve the flops.
     hopeless = 2 * TOO_LONG / uses if request.may_iterate else math.inf
     structure = Structure(Equations(model), range(len(model.blocks) + 1), uses, hopeless)
@@ -82,17 +95,44 @@ def _dense(model: MixedModel, request: Request) -> Plan:
     related = [block for block in model.blocks if not isinstance(block.relationship, Identity)]
     levels = sum(block.width * block.relationship.size for block in model.blocks)
     memory = 8 * (size**2 + sum(len(block.recorded_levels) ** 2 for block in related) + 5 * size * fixed)
-    flops = size**2 * (size + 4 * fixed) + 2 * size * fixed**2
-    work = request.rounds * flops + 2 * size**2 * levels * (levels > size or model.traits > 1)
-    return Plan(
-        "dense", work, memory + _working_memory(model, request), lambda: DenseEngine(model, request.restricted), flops
+    engine, cubes = (OneEffectEngine, 2 / 3) if has_one_effect(model) else (DenseEngine, 1)
+    flops = size**2 * (cubes * size + 4 * fixed) + 2 * size * fixed**2
+    reliabilities = size**2 * (max(levels - size, 0) if engine is OneEffectEngine else levels)
+    work = request.all_rounds * flops + reliabilities
+    memory += _working_memory(model, request)
+    return Plan("dense", work, memory, lambda: engine(model, request.restricted), flops)
+
+
+def _by_trait(plan_for: Callable[[MixedModel, Request], Plan], model: MixedModel, request: Request) -> Plan:
+    """The plan, through the canonical transformation where the model allows it."""
+    traits = model.traits
+    if traits == 1 or not model.has_equal_designs:
+        return plan_for(model, request)
+    all_traits = replace(request, rounds=traits * request.rounds, later_rounds=traits * request.later_rounds)
+    one = plan_for(model.first_trait(), all_traits)
+    return replace(
+        one,
+        memory=traits * one.memory,
+        build=lambda: CanonicalEngine(model, one.build()),
+        flops_per_round=traits * one.flops_per_round,
+        is_canonical=True,
     )
+
+
+def _dense_from_rough_start(model: MixedModel, request: Request) -> Plan:
+    """The dense plan, with a rough start where that saves work."""
+    plain = _by_trait(_dense, model, request)
+    if not (request.may_start_roughly and request.restricted and model.has_equal_designs) or plain.work < NEGLIGIBLE:
+        return plain
+    short = _by_trait(_dense, model, replace(request, rounds=ROUNDS_AFTER_ROUGH_START))
+    reduction = 2 / 3 * float(model.records) ** 3  # twice as many flops, in single precision
+    return replace(short, work=short.work + reduction, rough=lambda: banded_engine(model))
 
 
 def _spectral(model: MixedModel, request: Request) -> Plan:
     size, fixed = float(model.records), model.fixed_rank
     flops = 4 * size * model.traits * fixed**2 + 2 * size**2 * model.traits * (request.parameters + 2)
-    work = size**2 * (EIGEN_COST * size + 2 * model.blocks[0].relationship.size) + request.rounds * flops
+    work = size**2 * (EIGEN_COST * size + 2 * model.blocks[0].relationship.size) + request.all_rounds * flops
     memory = 8 * (4 * size**2 + 5 * size * model.traits * fixed)
     return Plan("spectral", work, memory, lambda: spectral.SpectralEngine(model, request.restricted), flops)
 
@@ -118,15 +158,17 @@ def _direct_plans(model: MixedModel, request: Request) -> list[Plan]:
     if request.engine == "spectral" and obstacle:
         raise InputError(f"estimation.engine is 'spectral', but {obstacle}.")
     if request.engine != "auto" or request.backend == "cholmod":
-        return [{"dense": _dense, "spectral": _spectral}.get(request.engine, _sparse)(model, request)]
+        plan_for = {"dense": _dense_from_rough_start, "spectral": _spectral}.get(request.engine)
+        return [plan_for(model, request) if plan_for else _by_trait(_sparse, model, request)]
     if not model.blocks and not model.fixed_rank:
         return [_dense(model, request)]
-    plans = [_dense(model, request)] + ([] if obstacle else [_spectral(model, request)])
+    plans = [_dense_from_rough_start(model, request)] + ([] if obstacle else [_spectral(model, request)])
     # Analysing the sparse equations inverts each dense matrix, so first see whether they could win.
     clique = float(sum(block.width * block.relationship.dense_size for block in model.blocks))
-    if any(plan.work < 1.5 * request.rounds * clique**3 and plan.memory < free_memory() for plan in plans):
+    least = 1.5 * request.all_rounds * clique**3 / (model.traits**2 if model.has_equal_designs else 1)
+    if any(plan.work < least and plan.memory < free_memory() for plan in plans):
         return plans
-    sparse = _sparse(model, request)
+    sparse = _by_trait(_sparse, model, request)
     return [sparse] if sparse.work < NEGLIGIBLE and not clique else [sparse, *plans]
 
 

@@ -6,8 +6,9 @@ changes with the variances. A round scatters the products into the factor's stor
 that the gradient needs are the same loop run backwards over the selected inverse.
 """
 
+import copy
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.sparse as sp
@@ -150,6 +151,13 @@ class CoefficientMatrix:
         self.unknown[self.position[self.position >= 0]] = np.flatnonzero(self.position >= 0)
         self.holds = "nothing"
         self._spare_factor: Array | None = None
+
+    def twin(self, equations: Equations) -> Self:
+        """The same entries in storage of its own, for a copy of the equations."""
+        other = copy.copy(self)
+        other.equations, other.cholesky = equations, copy.copy(self.cholesky)
+        other.cholesky.values, other.holds, other._spare_factor = np.zeros(len(self.cholesky.values)), "nothing", None
+        return other
 
     def _place_entries(self, structure: Structure) -> None:
         first, kinds = self.cholesky.first_equation, structure.kinds

@@ -1,5 +1,7 @@
 """The dense engine: a Cholesky inverse of V, the covariance matrix of the observations, each round."""
 
+from typing import Self
+
 import numpy as np
 import scipy.sparse as sp
 
@@ -58,9 +60,12 @@ def _exchange(
     return total
 
 
-class DenseEngine(MarginalEngine):
-    name = "dense"
+def _products(left: list[Array], right: list[Array]) -> Array:
+    """Levels x components x components, from a matrix of rows x levels for each component."""
+    return np.array([[np.einsum("ol,ol->l", one, other) for other in right] for one in left]).transpose(2, 0, 1)
 
+
+class DenseEngine(MarginalEngine):
     def __init__(self, model: MixedModel, restricted: bool) -> None:
         super().__init__(model, restricted)
         self.designs = [model.block_by_observation(block) for block in model.blocks]
@@ -82,6 +87,11 @@ class DenseEngine(MarginalEngine):
         self.matrix = np.empty((len(record), len(record)))
         self.is_inverse = False
 
+    def twin(self) -> Self:
+        other = super().twin()
+        other.matrix = np.empty_like(self.matrix)
+        return other
+
     def _exchange(self, block: int, covariance: Array, add: bool) -> Array:
         design = self.designs[block]
         arguments = (design.indptr, *np.divmod(design.indices, len(covariance)), design.data, self.kernels[block])
@@ -100,13 +110,10 @@ class DenseEngine(MarginalEngine):
     def _weigh(self, vectors: Array) -> Array:
         return dense.multiply(self.matrix, vectors) if self.is_inverse else dense.solve(self.matrix, vectors)
 
-    def _invert(self) -> None:
+    def traces(self, solves_follow: bool = False) -> list[Array]:
         if not self.is_inverse:
             dense.invert(self.matrix)
             self.is_inverse = True
-
-    def traces(self, solves_follow: bool = False) -> list[Array]:
-        self._invert()
         diagonal = self.matrix.diagonal().copy()
         if self.restricted:
             dense.add_gram(self.matrix, self.correction, -1.0)
@@ -120,39 +127,27 @@ class DenseEngine(MarginalEngine):
         return [(trace + trace.T) / 2 for trace in result] + list(residual)
 
     def prediction_errors(self, block: int) -> Array:
+        return self._errors_of(block, np.arange(self.model.blocks[block].relationship.size))
+
+    def _errors_of(self, block: int, levels: Array) -> Array:
         """K_ll S - B'PB, where B is the covariance of the observations with the level's effects."""
-        self._invert()
         term, covariance = self.model.blocks[block], self.roots[block] @ self.roots[block].T
-        errors = term.relationship.diagonal()[:, None, None] * covariance
-        levels = np.setdiff1d(np.arange(len(errors)), self._errors_from_residuals(errors))
+        errors = term.relationship.diagonal()[levels, None, None] * covariance
         by_component: list[Sparse] = [
             compact(self.designs[block] @ sp.kron(sp.eye_array(len(term.recorded_levels)), column[:, None]))
             for column in covariance.T
         ]
+        if self.is_inverse and len(levels) * term.width > len(self.matrix) / 3:
+            self._factor()  # with a factor, half a solve is enough
         step = max(PEV_TILE // (len(self.matrix) * term.width), 1)
         for low in range(0, len(levels), step):
-            chosen = levels[low : low + step]
-            related = term.relationship.submatrix(term.recorded_levels, chosen)
+            related = term.relationship.submatrix(term.recorded_levels, levels[low : low + step])
             sides = [times(design, related) for design in by_component]
-            for i, side in enumerate(sides):
-                projected = self._weigh(side) - dense.multiply(self.correction.T, dense.multiply(self.correction, side))
-                errors[chosen, i] -= np.stack([np.einsum("ol,ol->l", other, projected) for other in sides], axis=1)
+            if self.is_inverse:
+                errors[low : low + step] -= _products(sides, [self._weigh(side) for side in sides])
+            else:
+                halves = [dense.substitute(self.matrix, side) for side in sides]
+                errors[low : low + step] -= _products(halves, halves)
+            fixed = [dense.multiply(self.correction, side) for side in sides]
+            errors[low : low + step] += _products(fixed, fixed)
         return errors
-
-    def _errors_from_residuals(self, errors: Array) -> Array:
-        """Fill in, without a product of order n^3, the recorded levels of a model with one effect. Returns them.
-
-        There z u = y - x'b - e, so its error is that of x'b + e.
-        """
-        design = self.designs[0]
-        if len(self.designs) > 1 or self.model.traits > 1 or errors.shape[1] > 1 or self.roots[0][0, 0] ** 2 < 1e-4:
-            return np.empty(0, np.int64)
-        rows = np.flatnonzero(np.diff(design.indptr) == 1)
-        residual = (np.array(self.residuals)[self.model.residual_class, 0, 0] / self.model.weights)[rows]
-        fixed = dense.substitute(self.fixed_factor, self.design[rows].T) - residual * self.correction[:, rows]
-        variance = residual - residual**2 * self.matrix.diagonal()[rows] + (fixed**2).sum(axis=0)
-        value = design.data[design.indptr[rows]]
-        usable = np.abs(value) > 0.1
-        levels = self.model.blocks[0].recorded_levels[design.indices[design.indptr[rows]]][usable]
-        errors[levels, 0, 0] = variance[usable] / value[usable] ** 2
-        return levels

@@ -117,9 +117,9 @@ class Equations:
         )
         return whole
 
-    def penalized_squares(self, x: Array) -> float:
+    def penalized_squares(self, response: Array, x: Array) -> float:
         """y'Py as e'R^-1 e + a'K^-1 a, which does not cancel however large the fixed effects are."""
-        errors = self.model.response[:, :, None] - self.predict(x)
+        errors = response - self.predict(x)
         priors = zip(self.precisions, self.parts(x)[1:], strict=True)
         return float(
             np.vdot(errors, self.weigh(errors)) + sum(np.vdot(a, precision.apply(a)) for precision, a in priors)

@@ -46,7 +46,6 @@ def batch_size(unknowns: int) -> int:
 
 
 class IterativeEngine(Engine):
-    name = "iterative"
     exact = False
 
     def __init__(self, whole: MixedModel, controls: Controls, ranks: Ranks = ALONE) -> None:

@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from breedreml._estimation.engines.base import Engine, Solution
-from breedreml._estimation.mixed_model import MixedModel
+from breedreml._estimation.mixed_model import MixedModel, RandomBlock
 from breedreml._linalg import dense
 from breedreml._runtime.arrays import Array
 
@@ -31,6 +31,18 @@ class MarginalEngine(Engine):
     def _weigh(self, vectors: Array) -> Array:
         """V^-1 times the columns."""
 
+    def _relate(self, block: RandomBlock, vectors: Array) -> Array:
+        """K times the columns."""
+        return block.relationship.multiply(vectors)
+
+    def _traces_of_one_effect(self, inverse_diagonal: Array) -> list[Array]:
+        """With one trait and one effect, the residuals' traces leave the effect's, as tr(PV) is known."""
+        model = self.model
+        diagonal = inverse_diagonal - self.restricted * np.einsum("po,po->o", self.correction, self.correction)
+        residual = np.bincount(model.residual_class, diagonal / model.weights, len(self.residuals))
+        left = model.records - self.restricted * model.fixed_rank - residual @ np.ravel(self.residuals)
+        return [left / self.roots[0] ** 2, *residual[:, None, None]]
+
     def _deviance(self) -> float:
         determinant = self._factor()
         if not np.isfinite(determinant):
@@ -40,8 +52,8 @@ class MarginalEngine(Engine):
         if not dense.factor(self.fixed_factor):
             return np.inf
         self.correction = dense.substitute(self.fixed_factor, weighted.T)  # P = V^-1 - correction' correction
-        self.solution = self.solve(self.model.response[:, :, None])
-        errors = self.model.response - self.model.fixed @ self.solution.fixed[:, :, 0]
+        self.solution = self.solve(self.response[:, :, None])
+        errors = self.response - self.model.fixed @ self.solution.fixed[:, :, 0]
         determinant += self.restricted * dense.log_determinant(self.fixed_factor)
         return determinant + float(np.vdot(errors, self.solution.projected))
 
@@ -57,7 +69,7 @@ class MarginalEngine(Engine):
         scores = []
         for block in model.blocks:
             totals = block.gather(projected)
-            scores.append(block.relationship.multiply(totals.reshape(len(totals), -1)).reshape(totals.shape))
+            scores.append(self._relate(block, totals.reshape(len(totals), -1)).reshape(totals.shape))
         return Solution(projected, fixed, scores)
 
     def quadratic(self, responses: Array) -> Array:

@@ -1,5 +1,8 @@
 """The sparse engine: a factor and a selected inverse of the mixed-model equations each round."""
 
+import copy
+from typing import Self
+
 import numpy as np
 
 from breedreml._estimation.engines.base import Engine, Solution
@@ -11,8 +14,6 @@ from breedreml._runtime.arrays import Array
 
 
 class SparseEngine(Engine):
-    name = "sparse"
-
     def __init__(self, structure: Structure, restricted: bool, backend: type[SparseCholesky] = SparseCholesky) -> None:
         self.equations = equations = structure.equations
         super().__init__(equations.model, restricted)
@@ -25,16 +26,23 @@ class SparseEngine(Engine):
                 CoefficientMatrix(Structure(equations, random, uses=10), backend) if random else None
             )
 
+    def twin(self) -> Self:
+        other, second = super().twin(), self.likelihood_matrix
+        other.equations = copy.copy(self.equations)
+        other.matrix = self.matrix.twin(other.equations)
+        other.likelihood_matrix = other.matrix if second is self.matrix else second and second.twin(other.equations)
+        return other
+
     def _deviance(self) -> float:
         equations, second = self.equations, self.likelihood_matrix
         equations.set_covariances(self.roots, self.residuals)
         if not self.matrix.factor() or (second and second is not self.matrix and not second.factor()):
             return np.inf
-        response = self.model.response[:, :, None]
+        response = self.response[:, :, None]
         x = self.matrix.solve(equations.collect(equations.weigh(response)))
         self.solution = equations.solution(response, x)
         determinant = equations.prior_log_determinant() + (second.cholesky.log_determinant() if second else 0.0)
-        return determinant + equations.penalized_squares(x)
+        return determinant + equations.penalized_squares(response, x)
 
     def solve(self, responses: Array) -> Solution:
         equations = self.equations

@@ -27,8 +27,6 @@ def obstacle(model: MixedModel) -> str | None:
 
 
 class SpectralEngine(MarginalEngine):
-    name = "spectral"
-
     def __init__(self, model: MixedModel, restricted: bool) -> None:
         self.block = block = model.blocks[0]
         self.selector = block.selector(0, model.traits)

@@ -1,0 +1,31 @@
+"""Starting values from rounds on a rough engine. They are so close that one exact round usually ends the fit."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from breedreml._estimation.covariances import ParameterSpace
+from breedreml._estimation.engines.base import Engine
+from breedreml._estimation.identifiability import is_clearly_identified
+from breedreml._estimation.likelihood import Likelihood
+from breedreml._estimation.maximize import Search, Settings, maximize
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.log import log
+
+MAX_ROUNDS = 50
+
+
+def rough_start(engine: Engine, space: ParameterSpace, settings: Settings) -> Array | None:
+    """The rough engine's maximum. None leaves the whole fit, and any doubt about the model, to the exact engine."""
+    likelihood = Likelihood(engine, space)
+    if likelihood.value(space.start) == -np.inf:
+        return None
+    if not is_clearly_identified(space, likelihood.average_information(engine.solution)):
+        return None
+    # Most of the tolerance is left for the engine's rounding errors.
+    limits = replace(settings, max_rounds=min(settings.max_rounds, MAX_ROUNDS), tolerance=settings.tolerance / 10)
+    found = maximize(likelihood, Search(space, space.start), limits, check=False)
+    if len(found.rounds) == limits.max_rounds:
+        return None
+    log.info(f"Starting values from {len(found.rounds)} rounds in single precision. The rounds below are exact.")
+    return found.vector
