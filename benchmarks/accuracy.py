@@ -19,10 +19,8 @@ def run(name: str, overrides: dict, output: str = "accuracy") -> breedreml.Resul
 
 def compare_ebvs(label: str, exact: breedreml.Result, other: breedreml.Result) -> None:
     spread = (exact.ebv["pev"] / (1 - exact.ebv["reliability"])).sqrt()
-    gap, correlation = (
-        other.ebv["reliability"] - exact.ebv["reliability"],
-        np.corrcoef(exact.ebv["ebv"], other.ebv["ebv"])[0, 1],
-    )
+    gap = other.ebv["reliability"] - exact.ebv["reliability"]
+    correlation = np.corrcoef(exact.ebv["ebv"], other.ebv["ebv"])[0, 1]
     print(
         f"{label}: EBVs within {((other.ebv['ebv'] - exact.ebv['ebv']) / spread).abs().max():.1e} genetic SD, "
         f"correlation {correlation:.5f}; "

@@ -54,7 +54,8 @@ def _correlations(rng: np.random.Generator, traits: int, may_be_singular: bool) 
 
 def make_problem(seed: int) -> Problem:
     rng = np.random.default_rng(seed)
-    traits, second_term = int(rng.integers(1, 5)), rng.choice(["none", "none", "pen", "pe"])
+    traits = int(rng.integers(1, 5))
+    second_term = rng.choice(["none", "none", "pen", "pe"])
     population = Population.breed(
         rng, 4, 2 * int(rng.integers(25, 45)), sires=6, litter=int(rng.integers(2, 5)), unknown=0.03
     )
@@ -67,10 +68,8 @@ def make_problem(seed: int) -> Problem:
         np.sqrt(np.outer(share, share)) * _correlations(rng, traits, k < 2)
         for k, share in enumerate((h2, shared, 1 - h2 - shared))
     ]
-    herd, kernels = (
-        np.arange(len(animal)) % 3,
-        [population.relationships()[np.ix_(animal, animal)], np.eye(len(animal))],
-    )
+    herd = np.arange(len(animal)) % 3
+    kernels = [population.relationships()[np.ix_(animal, animal)], np.eye(len(animal))]
     response = population.breeding_values(rng, truth[0])[animal] + noise(rng, len(animal), truth[2]) + herd[:, None]
     terms: dict[str, Any] = {"animal": {"column": "id", "relationship": "pedigree"}}
     if groups is None:
@@ -80,7 +79,9 @@ def make_problem(seed: int) -> Problem:
         kernels.insert(1, (groups[:, None] == groups) * 1.0)
         terms[second_term] = {"column": "group"}
     response[:, 1:][rng.random((len(animal), traits - 1)) < rng.choice([0, 0.15, 0.3])] = np.nan
-    units, names, residual = 10.0 ** rng.uniform(-3, 3, traits), [f"y{t}" for t in range(traits)], {}
+    units = 10.0 ** rng.uniform(-3, 3, traits)
+    names = [f"y{t}" for t in range(traits)]
+    residual = {}
     for term in [*terms.values(), residual] if rng.random() < 0.5 else ():  # bad starts, up to a million times off
         size = units * 10.0 ** rng.uniform(-3, 3, traits)
         term["variance"] = (np.outer(size, size) * _correlations(rng, traits, False)).tolist()
@@ -93,7 +94,8 @@ def make_problem(seed: int) -> Problem:
 def dense_maximum(problem: Problem, starts: list[list[np.ndarray]]) -> float:
     record, trait = np.nonzero(~np.isnan(problem.response))
     y, traits = problem.response[record, trait], problem.response.shape[1]
-    of_trait, lower = np.eye(traits)[trait], np.tril_indices(traits)
+    of_trait = np.eye(traits)[trait]
+    lower = np.tril_indices(traits)
     x = (of_trait[:, :, None] * problem.design[record][:, None, :]).reshape(len(y), -1)
     kernels = [kernel[np.ix_(record, record)] for kernel in problem.kernels]
 
@@ -132,7 +134,8 @@ def dense_maximum(problem: Problem, starts: list[list[np.ndarray]]) -> float:
 def judge(seed: int) -> Verdict:
     problem = make_problem(seed)
     result = breedreml.fit(problem.data, problem.model, pedigree=problem.pedigree, threads=1)
-    traits, components = len(problem.units), result.variance_components
+    traits = len(problem.units)
+    components = result.variance_components
     ours = np.zeros((len(problem.kernels), traits, traits))
     ours[:, *np.triu_indices(traits)] = components["estimate"].to_numpy().reshape(len(ours), -1)
     ours = (ours + np.triu(ours, 1).transpose(0, 2, 1)) / np.outer(problem.units, problem.units)

@@ -14,10 +14,8 @@ from benchmarks.run import DEFAULT_FOLDER, PROGRAM, timed
 
 def reading() -> None:
     for size in (20_000, 200_000):
-        population, rng = (
-            Population.breed(np.random.default_rng(1), 10, size, sires=size // 100),
-            np.random.default_rng(2),
-        )
+        population = Population.breed(np.random.default_rng(1), 10, size, sires=size // 100)
+        rng = np.random.default_rng(2)
         population.table().sample(fraction=1, shuffle=True, seed=1).write_csv(
             DEFAULT_FOLDER / "shuffled.csv", quote_style="always", separator=";"
         )

@@ -21,7 +21,8 @@ def lambs(folder: Path, rng: np.random.Generator) -> None:
     genetic = flock.breeding_values(rng, [[4, 4, 0.3, -0.5], [4, 10, 0.8, 0], [0.3, 0.8, 0.5, 0], [-0.5, 0, 0, 2.5]])
     values = genetic[rows, :3] + noise(rng, len(rows), [[8, 5, 0.5], [5, 18, 1.2], [0.5, 1.2, 1.0]])
     values[:, 0] += (genetic[:, 3] + rng.normal(0, 1.2, len(flock)))[dam] * (dam >= 0)
-    age, group = rng.integers(130, 171, len(rows)), flock.herd[rows] * 6 + flock.generation[rows]
+    age = rng.integers(130, 171, len(rows))
+    group = flock.herd[rows] * 6 + flock.generation[rows]
     values += (
         [30, 45, 6]
         + np.outer(rng.normal(0, 2, 30)[group] + 3 * (rows % 2 == 0), [1, 1.5, 0.1])
@@ -42,7 +43,8 @@ def lambs(folder: Path, rng: np.random.Generator) -> None:
 def cows(folder: Path, rng: np.random.Generator) -> None:
     herd = Population.breed(rng, generations=4, size=200, sires=10, litter=1, herds=4)
     milked = np.flatnonzero((np.arange(len(herd)) % 2 == 1) & (herd.generation > 0))
-    rows, test = np.repeat(milked, 8), np.tile(np.arange(8), len(milked))
+    rows = np.repeat(milked, 8)
+    test = np.tile(np.arange(8), len(milked))
     dim = 5 + 38 * test + np.repeat(rng.integers(0, 35, len(milked)), 8)
     day = (herd.herd[rows] * 4 + herd.generation[rows]) * 10 + (
         test + np.repeat(rng.integers(0, 10, len(milked)), 8)

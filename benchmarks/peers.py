@@ -46,7 +46,8 @@ def gemma(folder: Path) -> Iterator[Timing]:
     common = ["gemma", "-p", "y.txt", "-c", "x.txt", "-k", "output/g.cXX.txt", "-o", "fit"]
     # Its G divides by the number of markers, and ours by 2 sum p(1 - p).
     frequency = pl.read_csv(folder / "results/marker_effects.csv")["frequency"].to_numpy()
-    scale, name = np.mean(2 * frequency * (1 - frequency)), " ".join(banner.split()[:2])
+    scale = np.mean(2 * frequency * (1 - frequency))
+    name = " ".join(banner.split()[:2])
     for way, pattern in (
         ("-vc 2", r"sigma2 estimates =\s+(\S+)\s+(\S+)"),
         ("-lmm 1 -bfile geno -snps one.txt", r"vg estimate.*= (\S+)\n.*ve estimate.*= (\S+)"),

@@ -32,7 +32,8 @@ class Population:
         unknown: float = 0.0,
     ) -> "Population":
         """Sires serve every herd, and litters stay in their dam's."""
-        parents, herd = np.full((generations * size, 2), -1), np.tile(np.arange(size) // 2 % herds, generations)
+        parents = np.full((generations * size, 2), -1)
+        herd = np.tile(np.arange(size) // 2 % herds, generations)
         litters = np.arange(size) // litter
         for start in range(size, generations * size, size):
             males = start - size + 2 * rng.choice(size // 2, sires, replace=False)
@@ -80,7 +81,8 @@ class Population:
 
     def genotypes(self, rng: np.random.Generator, markers: int, chromosomes: int = 5) -> np.ndarray:
         """Animals x markers of dosages, by dropping genes with one crossover a chromosome on average."""
-        frequency, haplotypes = rng.uniform(0.1, 0.9, markers), np.zeros((len(self), 2, markers), np.int8)
+        frequency = rng.uniform(0.1, 0.9, markers)
+        haplotypes = np.zeros((len(self), 2, markers), np.int8)
         switch = np.where(np.arange(markers) % -(-markers // chromosomes), chromosomes / markers, 0.5)
         for rows in (np.flatnonzero(self.generation == number) for number in range(self.generation.max() + 1)):
             for side, parent in enumerate(self.parents[rows].T):

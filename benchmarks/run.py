@@ -25,7 +25,8 @@ DEFAULT_FOLDER = Path(tempfile.gettempdir()) / "breedreml-benchmarks"
 
 
 def dgemm_gflops() -> float:
-    matrix, times = np.asfortranarray(np.random.default_rng(0).random((2_500, 2_500))), []
+    matrix = np.asfortranarray(np.random.default_rng(0).random((2_500, 2_500)))
+    times = []
     for _ in range(3):
         start = time.perf_counter()
         blas.dgemm(1.0, matrix, matrix)
@@ -59,13 +60,16 @@ def start_up(root: Path) -> None:
 
 def measure(name: str, options: argparse.Namespace) -> bool:
     """Whether the peers, if any were run, agree."""
-    workload, params = (STANDARD | LARGE)[name], prepare(name, options.folder, options.seed)
+    workload = (STANDARD | LARGE)[name]
+    params = prepare(name, options.folder, options.seed)
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", options.ranks] * (options.ranks > 1)
     settings = [*assignments(workload.overrides), *(f"--set={each}" for each in options.set)]
     speed = dgemm_gflops()
     seconds, gigabytes = timed(*launcher, *PROGRAM, "run", params, *settings)
-    speed, record = (speed + dgemm_gflops()) / 2, json.loads((params.parent / "results/results.json").read_text())
-    phases, ours = record["provenance"]["seconds"], [row["estimate"] for row in record["variance_components"]]
+    speed = (speed + dgemm_gflops()) / 2
+    record = json.loads((params.parent / "results/results.json").read_text())
+    phases = record["provenance"]["seconds"]
+    ours = [row["estimate"] for row in record["variance_components"]]
     verdict = ""
     if workload.seconds:
         met = seconds * speed / REFERENCE_GFLOPS <= workload.seconds and gigabytes <= workload.gigabytes

@@ -43,7 +43,8 @@ def crossed(folder: Path, rng: np.random.Generator) -> None:
 
 
 def _breeding(folder: Path, rng: np.random.Generator, population: Population, litter: int, h2: list[float]) -> None:
-    rows, traits = np.arange(len(population)), [f"y{k + 1}" for k in range(len(h2))]
+    rows = np.arange(len(population))
+    traits = [f"y{k + 1}" for k in range(len(h2))]
     genetic = np.sqrt(np.outer(h2, h2)) * (0.5 + 0.5 * np.eye(len(h2)))
     y = population.breeding_values(rng, genetic) + noise(rng, len(rows), np.diag(0.9 - np.array(h2)))
     y += noise(rng, len(rows), 0.1 * np.eye(len(h2)))[rows // litter]

@@ -141,7 +141,8 @@ class Draft:
 
         def write(section: dict[str, Any], path: tuple[str, ...]) -> None:
             for key, value in section.items():
-                indent, comment = "  " * len(path), self.comments.get((*path, key))
+                indent = "  " * len(path)
+                comment = self.comments.get((*path, key))
                 is_matrix = isinstance(value, list) and bool(value) and isinstance(value[0], list)
                 inline = "" if isinstance(value, dict) or is_matrix else f" {quoted(value)}"
                 lines.append(f"{indent}{quoted(key)}:{inline}" + (f"   # {comment}" if comment else ""))

@@ -101,7 +101,9 @@ class Section:
     """Entries of which each keyword may come once. Whatever is not taken is refused."""
 
     def __init__(self, source: Path, entries: list[Entry]) -> None:
-        self.source, self.entries, self.line = source, dict[str, Entry](), entries[0].line if entries else 1
+        self.source = source
+        self.entries = dict[str, Entry]()
+        self.line = entries[0].line if entries else 1
         for entry in entries:
             if self.entries.setdefault(entry.keyword, entry) is not entry:
                 raise entry.fail(f"it is repeated; it is also on line {self.entries[entry.keyword].line}.")

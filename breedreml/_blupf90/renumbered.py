@@ -29,7 +29,8 @@ class _Effect:
 def _parse_effect(entry: Entry, traits: int) -> _Effect:
     words = entry.words
     *columns, levels = entry.integers(traits + 1, words[: traits + 1])
-    kind, nested = words[traits + 1 : traits + 2], entry.integers(None, words[traits + 2 :])
+    kind = words[traits + 1 : traits + 2]
+    nested = entry.integers(None, words[traits + 2 :])
     if kind not in (["cross"], ["cov"]) or len(nested) not in (0, 1, traits) or (nested and kind == ["cross"]):
         raise entry.fail(
             f"expected {traits} column numbers, the number of levels, and 'cross' or 'cov' with any nesting columns."
@@ -92,7 +93,8 @@ def _relationship(draft: Draft, section: Section) -> dict[str, Any]:
 
 
 def _add_group(draft: Draft, section: Section, members: list[int], effects: list[_Effect]) -> None:
-    first, shared = f"effect{members[0]}", _relationship(draft, section)
+    first = f"effect{members[0]}"
+    shared = _relationship(draft, section)
     for number in members:
         effect = effects[number - 1]
         if effect.is_covariate and not effect.nested:

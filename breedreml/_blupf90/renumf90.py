@@ -98,7 +98,8 @@ def _random(draft: Draft, section: Section, effect: Entry, kind: Entry, columns:
             )
         places = section.require("RR_POSITION")
         keys["regression"] = [draft.column(place, places) for place in places.integers()]
-    size, optional = len(keys.get("regression", [1])), section.take("OPTIONAL")
+    size = len(keys.get("regression", [1]))
+    optional = section.take("OPTIONAL")
     extras = optional.words if optional else []
     if kind.word() not in ("diagonal", "animal"):
         raise kind.fail(f"'{kind.word()}' cannot be translated: RENUMF90's meaning of it is not documented.")
@@ -130,10 +131,12 @@ def _random(draft: Draft, section: Section, effect: Entry, kind: Entry, columns:
 
 def translate_effect(draft: Draft, section: Section) -> None:
     effect, traits = section.require("EFFECT"), len(draft.traits)
-    columns, kind = effect.integers(traits, effect.words[:traits]), effect.words[traits:]
+    columns = effect.integers(traits, effect.words[:traits])
+    kind = effect.words[traits:]
     if kind not in (["cov"], ["cross"], ["cross", "alpha"], ["cross", "numer"]):
         raise effect.fail(f"expected {traits} column numbers, and then 'cross alpha', 'cross numer' or 'cov'.")
-    nested, random = section.take("NESTED") if kind == ["cov"] else None, section.take("RANDOM")
+    nested = section.take("NESTED") if kind == ["cov"] else None
+    random = section.take("RANDOM")
     if random and kind == ["cov"]:
         raise random.fail("a random covariate cannot be translated. Use RANDOM_REGRESSION on its class.")
     if random:

@@ -14,7 +14,8 @@ from breedreml._runtime.log import log
 
 
 def _begin(source: Path, output: Path, head: Section, is_renumbered: bool) -> Draft:
-    file, skip = head.require("DATAFILE"), entry.integers(1)[0] if (entry := head.take("SKIP_HEADER")) else 0
+    file = head.require("DATAFILE")
+    skip = entry.integers(1)[0] if (entry := head.take("SKIP_HEADER")) else 0
     listed = head.require("OBSERVATION(S)" if is_renumbered else "TRAITS")
     traits = listed.integers(head.require("NUMBER_OF_TRAITS").integers(1)[0] if is_renumbered else None)
     if not traits or len(set(traits)) < len(traits):

@@ -12,7 +12,9 @@ BAR_DELAY = 0.5  # seconds; a job that is over sooner never loads the bars' libr
 class Console(logging.Handler):
     def __init__(self, quiet: bool = False) -> None:
         super().__init__()
-        self.quiet, self.is_terminal, self.started = (quiet, sys.stdout.isatty() and not quiet, time.monotonic())
+        self.quiet = quiet
+        self.is_terminal = sys.stdout.isatty() and not quiet
+        self.started = time.monotonic()
         self._bars: Any = None
         self._tasks: dict[str, Any] = {}
         for stream in (sys.stdout, sys.stderr):
@@ -35,7 +37,8 @@ class Console(logging.Handler):
                 self._bars.remove_task(self._tasks.pop(name))
 
     def emit(self, record: logging.LogRecord) -> None:
-        message, is_warning = record.getMessage(), record.levelno >= logging.WARNING
+        message = record.getMessage()
+        is_warning = record.levelno >= logging.WARNING
         if hasattr(record, "progress"):
             if self.is_terminal and time.monotonic() - self.started > BAR_DELAY:
                 self._advance(message, *record.progress)

@@ -90,7 +90,8 @@ def example(name: str | None, folder: Path | None) -> None:
             return
         if name not in examples:
             raise InputError(f"There is no example '{name}'. {suggestion(name, examples)}")
-        target, files = folder or Path(name), [path for path in examples[name].iterdir() if path.is_file()]
+        target = folder or Path(name)
+        files = [path for path in examples[name].iterdir() if path.is_file()]
         try:
             for path in files:
                 if (target / path.name).exists() and (target / path.name).read_bytes() != path.read_bytes():

@@ -18,7 +18,8 @@ PATIENCE_SECONDS = 5.0
 
 def _end_together(closing: Any, status: int, message: str) -> tuple[int, str]:
     """All ranks end with one status, and one of them gives the message."""
-    request, deadline = closing.Ibarrier(), time.monotonic() + PATIENCE_SECONDS + 0.2 * closing.rank
+    request = closing.Ibarrier()
+    deadline = time.monotonic() + PATIENCE_SECONDS + 0.2 * closing.rank
     while not request.Test():
         if status and time.monotonic() > deadline:
             print(message, file=sys.stderr, flush=True)

@@ -37,7 +37,9 @@ def _unknown(location: Location, names: object, known: list[str], what: str) -> 
 
 
 def _term_conflicts(parameters: Parameters, name: str, earlier: list[str]) -> Iterator[Finding]:
-    model, term, place = parameters.model, parameters.model.random[name], ("model", "random", name)
+    model = parameters.model
+    term = parameters.model.random[name]
+    place = ("model", "random", name)
     if name in ("residual", "phenotypic") or set(name) & set("[]/\\") or not name.strip():
         yield (place, "a term cannot be named 'residual' or 'phenotypic', nor have brackets or slashes in its name.")
     yield from _unknown((*place, "traits"), term.traits, model.traits, "traits")
@@ -69,13 +71,11 @@ def _term_conflicts(parameters: Parameters, name: str, earlier: list[str]) -> It
 
 
 def conflicts(parameters: Parameters) -> Iterator[Finding]:
-    model, estimation, inference, pedigree, genotypes = (
-        parameters.model,
-        parameters.estimation,
-        parameters.inference,
-        parameters.pedigree,
-        parameters.genotypes,
-    )
+    model = parameters.model
+    estimation = parameters.estimation
+    inference = parameters.inference
+    pedigree = parameters.pedigree
+    genotypes = parameters.genotypes
     names = list(model.random)
     for key in ("fixed", "covariates"):
         if isinstance(by_trait := getattr(model, key), dict):
@@ -124,7 +124,9 @@ def _given(section: Section | None, name: str, keys: str, reason: str) -> Iterat
 
 def idle_keys(parameters: Parameters) -> Iterator[Finding]:
     """Keys that have no effect on this job, so that the log can say so."""
-    terms, estimation, genotypes = (list(parameters.model.random.values()), parameters.estimation, parameters.genotypes)
+    terms = list(parameters.model.random.values())
+    estimation = parameters.estimation
+    genotypes = parameters.genotypes
     kinds = {kind_of(term) for term in terms}
     if genotypes and not any(map(uses_markers, terms)):
         yield ("genotypes",), "no random term has a genomic relationship"

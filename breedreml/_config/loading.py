@@ -49,7 +49,9 @@ def _in_document(document: Any, location: Location) -> Location:
 
 def _causes(error: Any, document: Any) -> Iterator[tuple[Location, int, str]]:
     """Each cause with its place, and a rank: among a value's possible types, the lowest says most."""
-    location, context, given = _in_document(document, error["loc"]), error.get("ctx", {}), error["input"]
+    location = _in_document(document, error["loc"])
+    context = error.get("ctx", {})
+    given = error["input"]
     if isinstance(context.get("error"), UnknownKey):
         yield from (((*location, key), 0, message) for key, message in context["error"].messages.items())
     elif error["type"] == "value_error":
@@ -121,7 +123,8 @@ def load(source: Path | Mapping[str, Any], overrides: Mapping[str, Any] | None =
         document, lines = read_yaml(TextFile(source).read(MAX_YAML_BYTES), str(source))
         origin = Origin(str(source), lines, changed, source)
     else:
-        document, origin = copy.deepcopy(dict(source)), Origin(overridden=changed)
+        document = copy.deepcopy(dict(source))
+        origin = Origin(overridden=changed)
     if not isinstance(document, dict):
         raise InputError(
             f"{origin.source}: {'the file is empty' if document is None else 'this is no parameter file'}. "

@@ -67,7 +67,9 @@ class TextFile:
             data = file.read(CHUNK_BYTES)
             stated = _marked_encoding(data) or self.given
             self.encoding = stated or "utf-8"
-            decoder, only_ascii, lines = codecs.getincrementaldecoder(self.encoding)(), True, 1
+            decoder = codecs.getincrementaldecoder(self.encoding)()
+            only_ascii = True
+            lines = 1
             while data:
                 following = file.read(CHUNK_BYTES)
                 try:
@@ -89,7 +91,9 @@ class TextFile:
                     stated, self.encoding, self.is_guessed = "windows-1252", "windows-1252", True
                     decoder = codecs.getincrementaldecoder("cp1252")("backslashreplace")
                     text = decoder.decode(data)
-                only_ascii, lines, data = only_ascii and text.isascii(), lines + text.count("\n"), following
+                only_ascii = only_ascii and text.isascii()
+                lines = lines + text.count("\n")
+                data = following
                 yield text
 
     def pieces(self) -> Iterator[tuple[int, str]]:

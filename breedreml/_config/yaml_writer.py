@@ -21,7 +21,8 @@ def quoted(value: Any) -> str:
 
 def relative_path(parameter_file: Path, target: Path) -> str:
     """The way to a file from a parameter file's folder: relative, unless they have only the root in common."""
-    folder, target = parameter_file.resolve().parent, target.parent.resolve() / target.name
+    folder = parameter_file.resolve().parent
+    target = target.parent.resolve() / target.name
     is_near = folder.anchor == target.anchor and Path(os.path.commonpath([folder, target])) != Path(folder.anchor)
     return Path(os.path.relpath(target, folder) if is_near else target).as_posix()
 

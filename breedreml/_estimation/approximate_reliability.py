@@ -81,7 +81,9 @@ def _by_source(terms: list[tuple[Sparse, Array]]) -> list[list[tuple[Sparse, Arr
 def approximate_errors(model: MixedModel, roots: list[Array], residuals: list[Array], index: int) -> Array:
     block, lower = model.blocks[index], roots[index]
     precision = model.patterns.inverses(residuals)[model.patterns.of_record] * model.weights[:, None, None]
-    precision, partners, width = _without_fixed(model, precision), [], 0
+    precision = _without_fixed(model, precision)
+    partners = []
+    width = 0
     for k, other in enumerate(model.blocks):
         terms = list(zip(other.effects, _loadings(other, roots[k], model.traits), strict=True))
         if k == index:

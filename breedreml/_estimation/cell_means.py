@@ -41,7 +41,8 @@ def analysis_of_means(
         raise InputError("it takes no weights")
     classes = [*fixed.values(), *classifications(model)]
     cells = combined(classes, model.records)
-    first, sizes = np.unique(cells, return_index=True)[1], np.bincount(cells)
+    first = np.unique(cells, return_index=True)[1]
+    sizes = np.bincount(cells)
     classes = [own[first] for own in classes]
     _require_filled(classes, len(sizes))
     algebra = Algebra(model, response, indicators(cells))
@@ -54,7 +55,8 @@ def analysis_of_means(
 
     mean = between(0 * sizes)
     sources = analysis_of_variance([*fixed, *names], classes, list(map(between, classes)), mean)
-    within, degrees = algebra.unit - algebra.projection(algebra.extra), model.records - len(sizes)
+    within = algebra.unit - algebra.projection(algebra.extra)
+    degrees = model.records - len(sizes)
     if not degrees:  # with one observation a cell, the error is what the terms leave
         within = algebra.unit - sum((source.form for source in sources), mean)
         degrees = model.records - 1 - int(sum(source.degrees for source in sources))
@@ -81,7 +83,8 @@ def symmetric_sums(model: MixedModel, response: Array, names: list[str]) -> Mome
         raise InputError("it takes no weights")
     classes, records = classifications(model), model.records
     cells = combined(classes, records)
-    first, sizes = np.unique(cells, return_index=True)[1], np.bincount(cells)
+    first = np.unique(cells, return_index=True)[1]
+    sizes = np.bincount(cells)
     shared = np.array([own[first][:, None] == own[first] for own in classes]).reshape(
         len(classes), len(sizes), len(sizes)
     )
@@ -90,7 +93,8 @@ def symmetric_sums(model: MixedModel, response: Array, names: list[str]) -> Mome
         np.zeros(len(classes), np.bool_),
         *(np.array([is_within(own, other) for other in classes]) for own in classes),
     ]
-    algebra, sources = Algebra(model, response, indicators(cells)), []
+    algebra = Algebra(model, response, indicators(cells))
+    sources = []
     for name, pattern in zip(
         ["pairs that share no term", *(f"pairs that share {name}" for name in names)], patterns, strict=True
     ):

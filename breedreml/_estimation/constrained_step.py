@@ -55,7 +55,9 @@ def _polish(
     """Newton's method with the small eigenvalues held exactly on their floors."""
     pinned = [int((np.linalg.eigvalsh(cone.slack - cone.multiplier) < 0).sum()) for cone in cones]
     for _ in range(3):
-        system, back, bases = information.copy(), np.zeros(space.size), []
+        system = information.copy()
+        back = np.zeros(space.size)
+        bases = []
         for cone, count in zip(cones, pinned, strict=True):
             values, vectors = np.linalg.eigh(cone.slack_at(point))
             rest_inverse = (vectors[:, count:] / np.maximum(values[count:], 1e-12)) @ vectors[:, count:].T
@@ -85,7 +87,8 @@ def constrained_step(space: ParameterSpace, vector: Array, gradient: Array, info
     for _ in range(MAX_STEPS):
         gap = sum(np.vdot(cone.slack, cone.multiplier) for cone in cones) / rows
         target = shrink * gap
-        system, side = information.copy(), gradient - information @ (point - vector)
+        system = information.copy()
+        side = gradient - information @ (point - vector)
         try:
             for cone in cones:
                 cone.inverse = np.linalg.inv(cone.slack)

@@ -106,7 +106,8 @@ class ParameterSpace:
 
     def change(self, k: int, step: Array) -> Array:
         """The change that a step makes in one matrix."""
-        (rows, columns), matrix = self.elements[k], np.zeros(self.covariances[k].free.shape)
+        (rows, columns) = self.elements[k]
+        matrix = np.zeros(self.covariances[k].free.shape)
         matrix[rows, columns] = matrix[columns, rows] = step[self.slices[k]]
         return matrix
 

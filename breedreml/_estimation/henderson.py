@@ -80,7 +80,8 @@ def method_2(model: MixedModel, response: Array, names: list[str]) -> MomentFit:
     if kept.sum() < model.fixed_rank - 1:
         raise InputError("it allows no random term that is nested in a fixed one or interacts with it; use henderson3")
     directions = vectors[:, kept] * scale[:, None]
-    inverse, inner = (directions / values[kept]) @ directions.T, np.zeros((algebra.size, algebra.size))
+    inverse = (directions / values[kept]) @ directions.T
+    inner = np.zeros((algebra.size, algebra.size))
     inner[np.ix_(algebra.fixed, algebra.fixed)], inner[np.ix_(algebra.fixed, random)] = (-inverse, inverse @ absorbed.T)
     adjust = Form(1.0, inner)
     sources = [replace(s, form=algebra.product(Form(1.0, inner.T), algebra.product(s.form, adjust))) for s in sources]

@@ -84,10 +84,12 @@ def is_clearly_identified(space: ParameterSpace, information: Array) -> bool:
 
 def identifiable(engine: Engine, space: ParameterSpace, information: Array) -> ParameterSpace:
     """The space with what cannot be estimated held at zero, given the average information at its start."""
-    scale, tolerance = _levels(space), TOLERANCE if engine.exact else SAMPLED_TOLERANCE
+    scale = _levels(space)
+    tolerance = TOLERANCE if engine.exact else SAMPLED_TOLERANCE
     if not _dependency(information, scale, _priority(space), tolerance):
         return space
-    expected, first = _expected_information(Likelihood(engine, space)), space
+    expected = _expected_information(Likelihood(engine, space))
+    first = space
     while space.size:
         kept = [first.parameters.index(parameter) for parameter in space.parameters]
         found = _dependency(expected[np.ix_(kept, kept)], scale[kept], _priority(space), tolerance)

@@ -81,12 +81,16 @@ class Likelihood:
         They agree for a response that fits the present variances, and Newton's iteration for a square
         root, y <- y - dV P y / 2, turns the data into one with a few solves and no factorization.
         """
-        response, now, found, previous = self.engine.model.response[:, :, None], at_data, None, np.inf
+        response = self.engine.model.response[:, :, None]
+        now = at_data
+        found = None
+        previous = np.inf
         for _ in range(MAX_WHITENINGS):
             step = solve_information(regularized(now.information), now.gradient)
             if not (distance := float(step @ now.gradient)) < previous:
                 break
-            found, previous = None if now is at_data else now.information, distance
+            found = None if now is at_data else now.information
+            previous = distance
             if distance < FAR * self.space.size:
                 break
             response = response - (variables @ step)[:, :, None] / 2

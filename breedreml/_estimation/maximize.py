@@ -172,7 +172,10 @@ def maximize(
         for change, weight in _proposals(likelihood, search, settings.algorithm, information, step):
             value = likelihood.value(search.vector + change)
             if not value < loglik - slack:
-                search.vector, search.em_weight, search.rounds, loglik = (search.vector + change, weight, rounds, value)
+                search.vector = search.vector + change
+                search.em_weight = weight
+                search.rounds = rounds
+                loglik = value
                 break
         else:
             likelihood.value(search.vector)

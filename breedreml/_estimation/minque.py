@@ -37,7 +37,8 @@ def _covariance_of_quadratics(model: MixedModel, priors: list[Array], truth: Arr
     """tr(P V_a P V P V_b P V) / 2, for P at the priors and V at `truth`; None unless every matrix is one variance."""
     if any(len(matrix) > 1 for matrix in priors) or len(model.class_sizes) > 1:
         return None
-    algebra, residual = Algebra(model, model.response[:, 0]), priors[-1].item()
+    algebra = Algebra(model, model.response[:, 0])
+    residual = priors[-1].item()
     ratios = sum(
         (part * (matrix.item() / residual) for part, matrix in zip(algebra.components[:-1], priors, strict=False)),
         algebra.unit * 0,
@@ -53,7 +54,8 @@ def minque(model: MixedModel, space: ParameterSpace, priors: list[Array], rounds
     """With more than one round, each takes the last estimates as priors, until they settle."""
     changes: list[float] = []
     for _ in range(rounds):
-        used, (estimates, inverse) = priors, _step(model, space, priors)
+        used = priors
+        (estimates, inverse) = _step(model, space, priors)
         changes.append(float(np.sqrt(np.mean((estimates - space.vector(priors)) ** 2))))
         priors = space.matrices(estimates)
         if changes[-1] < tolerance:

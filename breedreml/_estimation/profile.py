@@ -41,7 +41,8 @@ class _Penalized(Likelihood):
         return penalized if np.isfinite(penalized) else -np.inf
 
     def derivatives(self, may_be_far: bool = False) -> Derivatives:
-        plain, pull = super().derivatives(), self.stiffness * self.slope
+        plain = super().derivatives()
+        pull = self.stiffness * self.slope
         return Derivatives(
             plain.gradient - pull * (self.reached - self.target), plain.information + np.outer(pull, self.slope)
         )
@@ -51,7 +52,8 @@ def _one_side(
     likelihood: Likelihood, best: Maximum, function: Function, stride: float, cutoff: float
 ) -> tuple[list[tuple[float, float]], float]:
     """Points as (value, root of the deviance), and where that root passes the cutoff."""
-    points, vector = [(function(best.vector)[0], 0.0)], best.vector
+    points = [(function(best.vector)[0], 0.0)]
+    vector = best.vector
 
     def visit(target: float, width: float) -> tuple[float, float] | None:
         nonlocal vector
@@ -83,7 +85,8 @@ def _one_side(
 
 def profile(likelihood: Likelihood, best: Maximum, function: Function, cutoff: float) -> Profile:
     """`cutoff` is the root of the deviance at the limits: 1.96 for 95%."""
-    likelihood.space, slope = best.space, function(best.vector)[1]
+    likelihood.space = best.space
+    slope = function(best.vector)[1]
     spread = float(np.sqrt(slope @ np.linalg.pinv(best.derivatives.information, hermitian=True) @ slope))
     (below, lower), (above, upper) = (
         _one_side(likelihood, best, function, sign * STEP * spread, cutoff) for sign in (-1, 1)

@@ -60,7 +60,8 @@ class Algebra:
     """Forms for one trait. W holds the fixed columns, each term's recorded levels, a constant, and `extra`."""
 
     def __init__(self, model: MixedModel, response: Array, extra: Sparse | None = None) -> None:
-        self.records, scale = model.records, sp.diags_array(np.sqrt(model.weights))
+        self.records = model.records
+        scale = sp.diags_array(np.sqrt(model.weights))
         designs = [
             model.fixed_by_observation(),
             *map(model.block_by_observation, model.blocks),
@@ -69,9 +70,12 @@ class Algebra:
         designs += [] if extra is None else [extra]
         bounds = np.cumsum([0, *(design.shape[1] for design in designs)])
         self.fixed, *others = (np.arange(bounds[k], bounds[k + 1]) for k in range(len(designs)))
-        self.terms, self.constant, self.extra = (others[: len(model.blocks)], others[len(model.blocks)], others[-1])
+        self.terms = others[: len(model.blocks)]
+        self.constant = others[len(model.blocks)]
+        self.extra = others[-1]
         self.design = scale @ sp.hstack([sp.csr_array(design) for design in designs], format="csr")
-        self.gram, self.response = sp.csr_array(self.design.T @ self.design), scale @ response
+        self.gram = sp.csr_array(self.design.T @ self.design)
+        self.response = scale @ response
         self.size = int(bounds[-1])
         self.unit = Form(1.0, np.zeros((self.size, self.size)))
         kernels = [block.relationship.submatrix(block.recorded_levels) for block in model.blocks]
@@ -154,7 +158,8 @@ class Algebra:
         expectations = np.array([[self.trace(source.form, part) for part in self.components] for source in sources])
         expectations[np.abs(expectations) < 1e-9 * self.records] = 0
         used = [index for index, source in enumerate(sources) if source.is_used]
-        system, forms = expectations[used], [sources[index].form for index in used]
+        system = expectations[used]
+        forms = [sources[index].form for index in used]
         if np.linalg.matrix_rank(system / np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300), 1e-9) < len(
             self.components
         ):

@@ -47,7 +47,8 @@ def spectra(model: MixedModel, unit: float) -> tuple[Spectrum, Spectrum]:
     """
     algebra = Algebra(model, model.response[:, 0])
     own = algebra.terms[0]
-    kernel, gram = unit * algebra.components[0].inner[np.ix_(own, own)], algebra.gram[own][:, own].toarray()
+    kernel = unit * algebra.components[0].inner[np.ix_(own, own)]
+    gram = algebra.gram[own][:, own].toarray()
     link = algebra.gram[algebra.fixed][:, own].toarray()
     absorbed = gram - link.T @ algebra.inverse_gram(algebra.fixed) @ link
     return Spectrum.of(kernel, gram, model.records), Spectrum.of(kernel, absorbed, model.records - model.fixed_rank)

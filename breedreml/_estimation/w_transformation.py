@@ -31,10 +31,8 @@ def order_of(model: MixedModel) -> int:
 
 def require_room(model: MixedModel, matrices: int, purpose: str) -> None:
     """Refuse at once a method that needs dense matrices of the order of the equations, if they are too large."""
-    order, way_out = (
-        order_of(model),
-        "use REML with the average information (the defaults), which keeps the equations sparse",
-    )
+    order = order_of(model)
+    way_out = "use REML with the average information (the defaults), which keeps the equations sparse"
     require_memory(8.0 * order**2 * (matrices + 6), f"{purpose}, with dense matrices of order {order:,},", way_out)
     if order > MAX_ORDER:
         raise InputError(
@@ -78,7 +76,8 @@ class WTransformation:
 
     def _random_change(self, parameter: int, rows: Array) -> Array:
         """(K (x) E) times the block's own rows of a matrix."""
-        k, unit = self.space.parameters[parameter][0], self._unit(parameter)
+        k = self.space.parameters[parameter][0]
+        unit = self._unit(parameter)
         own = rows[self.parts[k]]
         mixed = unit @ own.reshape(len(self.kernels[k]), len(unit), -1)
         return multiply(self.kernels[k], mixed.reshape(len(mixed), -1)).reshape(own.shape)
@@ -113,7 +112,8 @@ class WTransformation:
         """y'P V_a P y / 2."""
         response = self.model.response[self.model.observed]
         projected = self.weight @ (response - self.design @ (self.inverse @ (self.weighted.T @ response)))
-        totals, result = (self.design.T @ projected)[:, None], np.empty(self.space.size)
+        totals = (self.design.T @ projected)[:, None]
+        result = np.empty(self.space.size)
         for a, (k, _, _) in enumerate(self.space.parameters):
             if k < len(self.model.blocks):
                 result[a] = np.vdot(totals[self.parts[k]], self._random_change(a, totals))

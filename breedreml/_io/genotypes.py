@@ -108,11 +108,16 @@ def _call_code(call: str) -> int | None:
 
 
 def _read_vcf(path: Path) -> GenotypeData:
-    grid, header, header_line, pieces, tables = (Grid(TableFile(file=path, separator="tab")), list[str](), 0, [], [])
+    grid = Grid(TableFile(file=path, separator="tab"))
+    header = list[str]()
+    header_line = 0
+    pieces = []
+    tables = []
     for rows in grid.pieces():
         comments = int(rows.cells.list.first().str.starts_with("#").sum())
         if comments and rows.row(comments - 1)[0] == "#CHROM":
-            header, header_line = rows.row(comments - 1), rows.lines[comments - 1]
+            header = rows.row(comments - 1)
+            header_line = rows.lines[comments - 1]
         if not len(rows := rows[comments:]):
             continue
         if len(header) <= VCF_FIELDS:
@@ -139,7 +144,8 @@ def _read_vcf(path: Path) -> GenotypeData:
         tables.append(pl.DataFrame({name: cells.list.get(index) for index, name in enumerate(names)}))
     if not pieces:
         raise InputError(f"{path}: the VCF has no markers.")
-    ids, table = pl.Series(header[VCF_FIELDS:]), pl.concat(tables)
+    ids = pl.Series(header[VCF_FIELDS:])
+    table = pl.concat(tables)
     require_distinct(ids, str(path), np.full(len(ids), header_line))
     return GenotypeData(
         str(path), ids, _marker_table(len(table), **table.to_dict()), Genotypes.joined(pieces, by_animal=False)
@@ -242,7 +248,8 @@ def _read_animal_rows(path: Path) -> tuple[GenotypeData, str]:
 
     if not (packed := list(_in_fours(blocks()))):
         raise InputError(f"{path}: there is a header but no animals.")
-    genotypes, columns = (Genotypes.joined(packed, by_animal=True), {"marker": pl.Series(names)} if has_header else {})
+    genotypes = Genotypes.joined(packed, by_animal=True)
+    columns = {"marker": pl.Series(names)} if has_header else {}
     require_distinct(pl.concat(ids), str(path), np.concatenate(lines))
     if is_raw:
         if columns["marker"].str.ends_with("_HET").any():

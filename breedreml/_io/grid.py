@@ -110,7 +110,9 @@ class Grid:
     """Blank rows are left out. Cells lose their quotes, but are not otherwise cleaned."""
 
     def __init__(self, spec: TableFile, frame: Any = None) -> None:
-        self.spec, self.frame, self.name = spec, frame, str(spec.file)
+        self.spec = spec
+        self.frame = frame
+        self.name = str(spec.file)
         self.separator = SEPARATORS.get(spec.separator or "")
         self.detected = "a table in memory"
 
@@ -129,10 +131,8 @@ class Grid:
         pieces = file.pieces()
         for first, text in pieces:
             if first <= self.spec.skip:
-                text, first = (
-                    "".join(text.split("\n", self.spec.skip - first + 1)[self.spec.skip - first + 1 :]),
-                    self.spec.skip + 1,
-                )
+                text = "".join(text.split("\n", self.spec.skip - first + 1)[self.spec.skip - first + 1 :])
+                first = self.spec.skip + 1
             if stated := re.match(r"sep=([\t;,])\n", text):
                 self.separator, text = self.separator or stated[1], text[5:]
             if not text.strip():
@@ -156,7 +156,8 @@ class Grid:
         separator = self.separator or ","
         lines = pl.Series(text.split("\n"))
         filled = lines.str.strip_chars(f'" \t\xa0{separator}') != ""
-        lines, numbers = lines.filter(filled), first + np.flatnonzero(filled.to_numpy())
+        lines = lines.filter(filled)
+        numbers = first + np.flatnonzero(filled.to_numpy())
         cells = lines.str.extract_all(SPACED_CELL) if separator == " " else lines.str.split(separator)
         if '"' not in text:
             return Rows(numbers, cells)

@@ -123,7 +123,8 @@ def _read_triplets(
             )
         ids = listed
     first, second = (number[positions(table[name], known)] for name in ("row", "column"))
-    keys, values = np.maximum(first, second) * len(ids) + np.minimum(first, second), table["value"].to_numpy()
+    keys = np.maximum(first, second) * len(ids) + np.minimum(first, second)
+    values = table["value"].to_numpy()
     distinct, kept, which = np.unique(keys, return_index=True, return_inverse=True)
     if len(clash := np.flatnonzero(np.abs(values - values[kept][which]) > SYMMETRY_TOLERANCE * np.abs(values).max())):
         lines = table["line"].to_numpy()

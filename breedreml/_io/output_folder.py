@@ -42,9 +42,11 @@ class OutputFolder:
     """`record` names the JSON file that lists a command's results; each command has its own."""
 
     def __init__(self, path: Path, inputs: Iterable[Path] = (), record: str = RUN_RECORD) -> None:
-        self.path, self.record, self.inputs = path, record, [Path(name) for name in inputs]
+        self.path = path
+        self.record = record
+        self.inputs = [Path(name) for name in inputs]
         self.work = path / WORK
-        self.staging, self._ready, self._aside = (self.work / "staging", self.work / "ready", self.work / "earlier")
+        self.staging, self._ready, self._aside = self.work / "staging", self.work / "ready", self.work / "earlier"
         self._lock: IO[bytes] | None = None
         self._created = False
 

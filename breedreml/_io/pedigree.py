@@ -18,7 +18,8 @@ from breedreml._runtime.log import log
 LIKE_UNKNOWN = (
     r"(?i)^(0+([.,]0*)?|-+|-\d+|\?+|\*+|\.+|#?n/?a|<na>|nan|null|none|nil|unk|unknown|missing|unbekannt|inconnu)$"
 )
-MALE, FEMALE = ("m", "male", "1", "bull", "sire"), ("f", "female", "2", "w", "cow", "dam")
+MALE = ("m", "male", "1", "bull", "sire")
+FEMALE = ("f", "female", "2", "w", "cow", "dam")
 MAX_LISTED = 20
 
 

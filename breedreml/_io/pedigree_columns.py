@@ -46,7 +46,8 @@ def _find_header(spec: PedigreeFile, rows: list[list[str]]) -> int | None:
     start = scores.index(max(scores)) if max(scores) > 1 else first_full_row(rows)
     if spec.header or scores[start]:
         return start
-    first, others = rows[start][:3], {cell for row in rows[start + 1 :] for cell in row[:3]} - {*MISSING, "0"}
+    first = rows[start][:3]
+    others = {cell for row in rows[start + 1 :] for cell in row[:3]} - {*MISSING, "0"}
     if any(cell in others or cell in MISSING or re.fullmatch(r"[-\d.]+", cell) for cell in first):
         return None
     worded = not any(re.search(r"\d", cell) for cell in first)

@@ -75,7 +75,8 @@ class SparseCholesky:
 
     def _visit(self, equations: Array, block: Array, pair: tuple[int, int], action: int) -> float:
         """`equations` are the first of each node in a clique, ascending; `pair` picks two within each node."""
-        starts, total = np.flatnonzero(np.diff(self.layout.owner[equations], prepend=-1)), 0.0
+        starts = np.flatnonzero(np.diff(self.layout.owner[equations], prepend=-1))
+        total = 0.0
         for low, high in pairwise([*starts.tolist(), len(equations)]):
             rows = self.locate(equations[low:], np.full(len(equations) - low, equations[low])) + pair[0]
             stride = int(self.stride(equations[low : low + 1])[0])

@@ -16,7 +16,9 @@ Operator = Callable[[Array, Array], None]  # writes its product with the first a
 def _dots(start: int, stop: int, left: Array, right: Array) -> Array:
     totals = np.zeros(left.shape[1])
     if len(totals) == 1:
-        first, second, total = left[start:stop].ravel(), right[start:stop].ravel(), 0.0
+        first = left[start:stop].ravel()
+        second = right[start:stop].ravel()
+        total = 0.0
         for row in range(len(first)):
             total += first[row] * second[row]
         totals[0] = total
@@ -30,7 +32,10 @@ def _dots(start: int, stop: int, left: Array, right: Array) -> Array:
 @allocating_kernel
 def _combine(start: int, stop: int, keep: Array, target: Array, scale: Array, source: Array) -> None:
     if len(scale) == 1:
-        first, second, a, b = target[start:stop].ravel(), source[start:stop].ravel(), keep[0], scale[0]
+        first = target[start:stop].ravel()
+        second = source[start:stop].ravel()
+        a = keep[0]
+        b = scale[0]
         for row in range(len(first)):
             first[row] = a * first[row] + b * second[row]
         return
@@ -64,7 +69,10 @@ def conjugate_gradients(
     def ratio(top: Array, bottom: Array) -> Array:
         return np.divide(top, bottom, out=np.zeros(len(top)), where=bottom > 0)
 
-    residual, work, direction, ones = sides, np.empty(x.shape), np.zeros(x.shape), np.ones(x.shape[1])
+    residual = sides
+    work = np.empty(x.shape)
+    direction = np.zeros(x.shape)
+    ones = np.ones(x.shape[1])
     precondition(sides, work)
     initial, previous = dots(sides, work), 0 * ones
     if x.any():
@@ -79,7 +87,8 @@ def conjugate_gradients(
             break
         combine(ratio(current, previous), direction, ones, work)
         multiply(direction, work)
-        length, previous = ratio(current, dots(direction, work)), current
+        length = ratio(current, dots(direction, work))
+        previous = current
         combine(ones, x, length, direction)
         combine(ones, residual, -length, work)
     return error

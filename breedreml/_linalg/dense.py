@@ -77,7 +77,9 @@ def _add_outer(matrix: Array, first: int, size: int, scale: float, source: int, 
     """Add `scale * source source'` to a diagonal block, in BLAS's lower triangle."""
     stride, item = len(matrix), matrix.itemsize
     for low in range(0, size, TILE):
-        width, corner, own = (min(TILE, size - low), at(matrix, (first + low) * (stride + 1)), source + item * low)
+        width = min(TILE, size - low)
+        corner = at(matrix, (first + low) * (stride + 1))
+        own = source + item * low
         syrk(matrix, (LOWER, PLAIN, width, depth, scale, own, lead, 1.0, corner, stride))
         rest, below = size - low - width, own + item * width
         gemm(
@@ -108,7 +110,8 @@ def gram(rows: Array) -> Array:
 def _factor(matrix: Array) -> bool:
     size = len(matrix)
     for low in range(0, size, PANEL):
-        width, corner = min(PANEL, size - low), at(matrix, low * (size + 1))
+        width = min(PANEL, size - low)
+        corner = at(matrix, low * (size + 1))
         if potrf(matrix, (LOWER, width, corner, size, 0)) != 0:
             return False
         rest, below = size - low - width, corner + matrix.itemsize * width
@@ -133,8 +136,12 @@ def _substitute(factored: Array, x: Array, backward: bool) -> None:
     panels = (size + PANEL - 1) // PANEL
     for step in range(panels):
         low = PANEL * (panels - 1 - step if backward else step)
-        width, corner, own = min(PANEL, size - low), at(factored, (first + low) * (stride + 1)), at(x, low * sides)
-        rest, below, later = size - low - width, corner + x.itemsize * width, at(x, (low + width) * sides)
+        width = min(PANEL, size - low)
+        corner = at(factored, (first + low) * (stride + 1))
+        own = at(x, low * sides)
+        rest = size - low - width
+        below = corner + x.itemsize * width
+        later = at(x, (low + width) * sides)
         if backward and sides == 1:
             gemv(x, (TRANSPOSED, rest, width, -1.0, below, stride, later, 1, 1.0, own, 1))
         elif backward:

@@ -96,12 +96,14 @@ def _count_columns(
 
 def elimination_tree(graph: Sparse, weights: Array, order: Array) -> EliminationTree:
     size = len(order)
-    indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
+    indptr = graph.indptr.astype(np.int64)
+    indices = graph.indices.astype(np.int32, copy=False)
     parent, place = np.full(size, -1), np.empty(size, np.int64)
     _find_parents(indptr, indices, order, inverse_permutation(order), parent, np.full(size, -1))
     _place_in_postorder(parent, np.ones(size, np.int64), place)
     old = inverse_permutation(place)
-    order, parent = order[old], np.where(parent[old] >= 0, place[parent[old]], -1)
+    order = order[old]
+    parent = np.where(parent[old] >= 0, place[parent[old]], -1)
     width = weights[order].astype(np.int64)
     work = np.stack([np.zeros(size, np.int64), np.arange(size), np.full(size, -1)])
     _count_columns(indptr, indices, order, inverse_permutation(order), parent, width, work)

@@ -20,7 +20,8 @@ STRIP = 2048
 def _update(layout: Layout, values: Array, source: int, row: int, target: int, place: Array, buffer: Array) -> None:
     """Subtract the source's outer product from the target. `place` maps a row to its position there."""
     rows = layout.rows[layout.row_start[source] + row : layout.row_start[source + 1]]
-    depth, stride = layout.first[source + 1] - layout.first[source], len(rows) + row
+    depth = layout.first[source + 1] - layout.first[source]
+    stride = len(rows) + row
     left, panel = layout.offset[source] + row, layout.offset[target]
     height = layout.row_start[target + 1] - layout.row_start[target]
     length, count = len(rows), 1
@@ -35,7 +36,8 @@ def _update(layout: Layout, values: Array, source: int, row: int, target: int, p
                     total += values[left + k * stride + i] * values[left + k * stride + j]
                 values[column + place[rows[i]]] -= total
     elif place[rows[-1]] - place[rows[0]] == length - 1:
-        top, corner = at(values, left), at(values, panel + place[rows[0]] * (height + 1))
+        top = at(values, left)
+        corner = at(values, panel + place[rows[0]] * (height + 1))
         syrk(values, (LOWER, PLAIN, count, depth, -1.0, top, stride, 1.0, corner, height))
         below, rest = top + 8 * count, length - count
         gemm(
@@ -44,7 +46,9 @@ def _update(layout: Layout, values: Array, source: int, row: int, target: int, p
         )
     else:
         for low in range(0, length, STRIP):
-            size, top, product = min(STRIP, length - low), at(values, left), at(buffer, 0)
+            size = min(STRIP, length - low)
+            top = at(values, left)
+            product = at(buffer, 0)
             strip = top + 8 * low
             gemm(values, (PLAIN, TRANSPOSED, size, count, depth, 1.0, strip, stride, top, stride, 0.0, product, size))
             for j in range(count):
@@ -119,10 +123,12 @@ def _factor_supernodes(
 
 def factor_in_place(layout: Layout, updates: Updates, schedule: Schedule, values: Array, thresholds: Array) -> bool:
     """Overwrite the lower triangle with its factor. False if the matrix is not positive definite."""
-    widest, in_subtree = int(np.diff(layout.first).max()), ~schedule.in_top
+    widest = int(np.diff(layout.first).max())
+    in_subtree = ~schedule.in_top
 
     def run(targets: Array, sources: Array, finish: bool) -> bool:
-        place, buffer = np.empty(len(layout.owner), np.int32), np.empty(STRIP * widest)
+        place = np.empty(len(layout.owner), np.int32)
+        buffer = np.empty(STRIP * widest)
         return _factor_supernodes(layout, updates, values, targets, sources, finish, thresholds, place, buffer)
 
     if not all(in_parallel(lambda targets: run(targets, in_subtree, True), schedule.subtrees)):

@@ -88,7 +88,9 @@ def _prune(nodes: Array, lists: Array, pivot: int, node: int) -> int:
             nodes[element, LENGTH] = 0
         if nodes[element, LENGTH] > 0:
             lists[kept] = element
-            kept, degree, checksum = kept + 1, degree + nodes[element, OUTSIDE], checksum + element
+            kept = kept + 1
+            degree = degree + nodes[element, OUTSIDE]
+            checksum = checksum + element
     boundary = kept
     for position in range(start + nodes[node, ELEMENTS], start + nodes[node, LENGTH]):
         other = lists[position]
@@ -188,7 +190,8 @@ def minimum_degree(indptr: Array, indices: Array, weights: Array) -> Array:
         nodes[:, [SEEN, MARK, FOLLOWER]] = -1
         lists = np.empty(room, np.int32)
         lists[: len(indices)] = indices
-        heads, hashed = np.full(weights.sum() + 1, -1, np.int32), np.full(size, -1, np.int32)
+        heads = np.full(weights.sum() + 1, -1, np.int32)
+        hashed = np.full(size, -1, np.int32)
         if _eliminate(nodes, lists, len(indices), heads, hashed, np.zeros(size + 1, np.int64), order) >= 0:
             return order
         room *= 4

@@ -48,10 +48,8 @@ def best_order(graph: Sparse, weights: Array, last: Array, uses: float, hopeless
         if EXPECTED_SAVING * avoidable * uses < 2 * FLOPS_PER_EDGE * graph.nnz or tried[best].flops > hopeless:
             return tried[best]
         # Look beyond the best if it is at an end, and halve the gaps beside it.
-        below, above = (
-            max((h for h in tried if h < best), default=None),
-            min((h for h in tried if h > best), default=None),
-        )
+        below = max((h for h in tried if h < best), default=None)
+        above = min((h for h in tried if h > best), default=None)
         wanted = [(best + other) / 2 for other in (below, above) if other is not None and abs(best - other) > 0.25]
         wanted += [best - 1] * (below is None and best > 3) + [1.2 * best] * (above is None and 2**best < size)
         if not wanted:

@@ -31,7 +31,8 @@ def _multiply_rows(
     sides = x.shape[1]
     low, high = _rows_before(indptr, start), _rows_before(indptr, stop)
     for row in range(np.uint64(low), np.uint64(high)):
-        first, last = np.uint64(indptr[row]), np.uint64(indptr[row + np.uint64(1)])
+        first = np.uint64(indptr[row])
+        last = np.uint64(indptr[row + np.uint64(1)])
         if sides <= 4:
             for side in range(sides):
                 total = out[row, side] if add else 0.0
@@ -53,7 +54,8 @@ def _transform_rows(
 ) -> None:
     height, width, sides = matrices.shape[1], matrices.shape[2], x.shape[2]
     for row in range(np.uint64(start), np.uint64(stop)):
-        index, scale = np.uint64(which[row] if len(which) else 0), scales[row] if len(scales) else 1.0
+        index = np.uint64(which[row] if len(which) else 0)
+        scale = scales[row] if len(scales) else 1.0
         for i in range(height):
             if sides == 1:
                 total = 0.0
@@ -73,10 +75,8 @@ def compact(matrix: Sparse) -> Sparse:
     """Rows of float64 with 32-bit indices where they fit, so that kernels are compiled for one type."""
     rows = sp.csr_array(matrix, dtype=np.float64)
     if max(rows.nnz, *rows.shape) < 2**31:
-        rows.indptr, rows.indices = (
-            rows.indptr.astype(np.int32, copy=False),
-            rows.indices.astype(np.int32, copy=False),
-        )
+        rows.indptr = rows.indptr.astype(np.int32, copy=False)
+        rows.indices = rows.indices.astype(np.int32, copy=False)
     return rows
 
 
@@ -146,7 +146,8 @@ def cross(left: Sparse, right: Sparse) -> Sparse:
     full = work > max(area / DENSE_ADVANTAGE, DENSE_ADVANTAGE)
     if not full.any():
         return (left.T @ right).tocsr()
-    product, rows = np.zeros((left.shape[1], right.shape[1])), np.flatnonzero(full)
+    product = np.zeros((left.shape[1], right.shape[1]))
+    rows = np.flatnonzero(full)
     for chunk in np.array_split(rows, len(rows) // dense.TILE + 1):
         product += dense.multiply(left[chunk].toarray().T, right[chunk].toarray())
     return (left[~full].T @ right[~full]).tocsr() + sp.csr_array(product)

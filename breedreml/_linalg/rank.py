@@ -25,7 +25,9 @@ def _with_covariates_delayed(order: Array, graph: Sparse, is_covariate: Array) -
 
     Putting them all last would fill the factor among the slopes of every class.
     """
-    place, degree, edges = inverse_permutation(order).astype(float), np.diff(graph.indptr), graph.tocoo()
+    place = inverse_permutation(order).astype(float)
+    degree = np.diff(graph.indptr)
+    edges = graph.tocoo()
     in_class = is_covariate[edges.row] & ~is_covariate[edges.col] & (degree[edges.col] <= 2 * degree[edges.row] + 2)
     np.maximum.at(place, edges.row[in_class], place[edges.col[in_class]] + 0.5)
     is_nested = np.bincount(edges.row[in_class], minlength=len(order)) > 0
@@ -43,7 +45,8 @@ def independent_columns(gram: Sparse, is_covariate: Array) -> Array:
         return keep
     scale = sp.diags_array(squares[used] ** -0.5)
     scaled = (scale @ sp.csr_array(gram)[used][:, used] @ scale).tocoo()
-    graph, ones = graph_of(scaled.row, scaled.col, len(used)), np.ones(len(used), np.int64)
+    graph = graph_of(scaled.row, scaled.col, len(used))
+    ones = np.ones(len(used), np.int64)
     if len(used) <= MAX_IN_LISTED_ORDER:
         tree = elimination_tree(graph, ones, np.argsort(is_covariate[used], kind="stable"))
     else:
@@ -62,7 +65,9 @@ def spanning_rows(matrix: Array, tolerance: float) -> Array:
     The search ends when no row has more than `tolerance` of its diagonal left to itself.
     """
     size = len(matrix)
-    left, rows, chosen = matrix.diagonal().copy(), np.empty((size, size)), np.empty(0, np.int64)
+    left = matrix.diagonal().copy()
+    rows = np.empty((size, size))
+    chosen = np.empty(0, np.int64)
     floor = tolerance * left.mean()
     while len(candidates := np.flatnonzero(left > floor)):
         candidates = candidates[np.argsort(-left[candidates], kind="stable")[: dense.TILE]]

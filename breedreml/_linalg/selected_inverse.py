@@ -44,7 +44,8 @@ def _invert_corner_by_loops(values: Array, panel: int, width: int, height: int, 
 def _invert_corner(values: Array, panel: int, width: int, height: int, y: Array) -> None:
     below, corner = height - width, at(values, panel)
     for j in range(width):
-        source, copy = values[panel + j * height + width : panel + (j + 1) * height], y[j * below :]
+        source = values[panel + j * height + width : panel + (j + 1) * height]
+        copy = y[j * below :]
         for i in range(below):
             copy[i] = source[i]
     trtri(values, (LOWER, NON_UNIT, width, corner, height, 0))
@@ -60,14 +61,18 @@ def _subtract_ancestor(
     width = layout.first[supernode + 1] - layout.first[supernode]
     height = layout.row_start[supernode + 1] - layout.row_start[supernode]
     rows = layout.rows[layout.row_start[supernode] + width + done : layout.row_start[supernode + 1]]
-    ancestor, length, below = layout.owner[rows[0]], len(rows), height - width
+    ancestor = layout.owner[rows[0]]
+    length = len(rows)
+    below = height - width
     low, high = layout.row_start[ancestor], layout.row_start[ancestor + 1]
     count, position = 0, low
     for i in range(length):
         position = find_row(layout.rows, position, high, rows[i])
         place[i] = position - low
         count += rows[i] < layout.first[ancestor + 1]
-    stride, panel, result = high - low, layout.offset[ancestor], layout.offset[supernode] + width + done
+    stride = high - low
+    panel = layout.offset[ancestor]
+    result = layout.offset[supernode] + width + done
     if length * count * width < SMALL_PRODUCT:
         for j in range(count):
             for i in range(j, length):
@@ -78,9 +83,13 @@ def _subtract_ancestor(
                         values[result + k * height + j] -= element * y[k * below + done + i]
         return count
     consecutive = place[length - 1] - place[0] == length - 1
-    strip, own_y, own_z = length if consecutive else STRIP, at(y, done), at(values, result)
+    strip = length if consecutive else STRIP
+    own_y = at(y, done)
+    own_z = at(values, result)
     for start in range(0, length, strip):
-        size, block, lead = min(strip, length - start), at(values, panel + place[0] * (stride + 1)), stride
+        size = min(strip, length - start)
+        block = at(values, panel + place[0] * (stride + 1))
+        lead = stride
         if not consecutive:
             block, lead, places = at(buffer, 0), size, place[start:]
             for j in range(count):
@@ -100,7 +109,8 @@ def _subtract_ancestor(
 def _invert_supernodes(layout: Layout, values: Array, supernodes: Array, y: Array, place: Array, buffer: Array) -> None:
     for index in range(len(supernodes) - 1, -1, -1):
         supernode = supernodes[index]
-        panel, width = layout.offset[supernode], layout.first[supernode + 1] - layout.first[supernode]
+        panel = layout.offset[supernode]
+        width = layout.first[supernode + 1] - layout.first[supernode]
         height = layout.row_start[supernode + 1] - layout.row_start[supernode]
         below, small = height - width, height * width * width < 4 * SMALL_PRODUCT
         if small:

@@ -94,7 +94,8 @@ def lay_out(graph: Sparse, tree: EliminationTree) -> tuple[Layout, Updates, Sche
     rows = np.empty(row_start[-1], np.int32)
     home = supernode[inverse_permutation(tree.order)]
     work = np.stack([row_start[:-1], np.full(len(width), -1)])
-    indptr, indices = graph.indptr.astype(np.int64), graph.indices.astype(np.int32, copy=False)
+    indptr = graph.indptr.astype(np.int64)
+    indices = graph.indices.astype(np.int32, copy=False)
     _fill_rows(indptr, indices, tree.order, home, above, begin, work, rows)
     owner = np.repeat(np.arange(len(width), dtype=np.int32), width)
     layout = Layout(first, row_start, rows, offsets(width * height), owner)

@@ -15,7 +15,9 @@ def _forward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
     sides = x.shape[1]
     for supernode in range(len(layout.first) - 1):
         rows = layout.rows[layout.row_start[supernode] : layout.row_start[supernode + 1]]
-        first, panel, height = layout.first[supernode], layout.offset[supernode], len(rows)
+        first = layout.first[supernode]
+        panel = layout.offset[supernode]
+        height = len(rows)
         width = layout.first[supernode + 1] - first
         if sides == 1 or width * height * sides < SMALL_PRODUCT:
             for j in range(width):
@@ -25,7 +27,9 @@ def _forward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
                     for i in range(j + 1, height):
                         x[np.uint64(rows[i]), k] -= column[i] * solved
             continue
-        corner, own, below = at(values, panel), at(x, first * sides), height - width
+        corner = at(values, panel)
+        own = at(x, first * sides)
+        below = height - width
         trsm(values, (RIGHT, LOWER, TRANSPOSED, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
         under, product = corner + 8 * width, at(buffer, 0)
         gemm(values, (PLAIN, TRANSPOSED, sides, below, width, 1.0, own, sides, under, height, 0.0, product, sides))
@@ -39,7 +43,9 @@ def _backward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
     sides = x.shape[1]
     for supernode in range(len(layout.first) - 2, -1, -1):
         rows = layout.rows[layout.row_start[supernode] : layout.row_start[supernode + 1]]
-        first, panel, height = layout.first[supernode], layout.offset[supernode], len(rows)
+        first = layout.first[supernode]
+        panel = layout.offset[supernode]
+        height = len(rows)
         width = layout.first[supernode + 1] - first
         if sides == 1 or width * height * sides < SMALL_PRODUCT:
             for j in range(width - 1, -1, -1):
@@ -50,7 +56,9 @@ def _backward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
                         total -= column[i] * x[np.uint64(rows[i]), k]
                     x[first + j, k] = total / column[j]
             continue
-        corner, own, below = at(values, panel), at(x, first * sides), height - width
+        corner = at(values, panel)
+        own = at(x, first * sides)
+        below = height - width
         for i in range(below):
             for k in range(sides):
                 buffer[i, k] = x[rows[width + i], k]

@@ -94,7 +94,8 @@ def _correlations(response: Array, observed: Array, traits: list[str]) -> Array:
 
 def _covariance(given: Given, transform: Array, automatic: Array, levels: int, kind: str) -> Covariance:
     """The standardized matrix: what the user gave, completed by the automatic starting values."""
-    typed, user = ~np.isnan(given.values), transform @ automatic @ transform.T
+    typed = ~np.isnan(given.values)
+    user = transform @ automatic @ transform.T
     ratio = np.sqrt(
         np.where(typed.diagonal(), np.maximum(np.nan_to_num(given.values.diagonal()), 0) / user.diagonal(), 1)
     )

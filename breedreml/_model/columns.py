@@ -36,7 +36,8 @@ class Factor:
         for other in others:
             known = (result.codes >= 0) & (other.codes >= 0)
             pairs, inverse = np.unique((result.codes * len(other.labels) + other.codes)[known], return_inverse=True)
-            codes, (first, second) = np.full(records, -1), np.divmod(pairs, max(len(other.labels), 1))
+            codes = np.full(records, -1)
+            (first, second) = np.divmod(pairs, max(len(other.labels), 1))
             codes[known] = inverse
             result = cls(codes, result.labels.gather(first) + ":" + other.labels.gather(second))
         return result
@@ -85,7 +86,8 @@ def orthonormalizer(columns: Array) -> Array:
     A column that depends on those before it gets a zero column of B.
     """
     size = np.maximum(np.sqrt((columns**2).mean(axis=0)), 1e-300)
-    done, transform = np.asfortranarray(columns / size), np.diag(1 / size)
+    done = np.asfortranarray(columns / size)
+    transform = np.diag(1 / size)
     for index in range(columns.shape[1]):
         for _ in range(2):  # a second pass removes what rounding left of the first
             shares = done[:, :index].T @ done[:, index] / len(done)

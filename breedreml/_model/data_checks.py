@@ -22,12 +22,15 @@ MEASUREMENT = re.compile(r"(?i)(^|_)(age|dim|days|weight|wt)($|_)")
 
 
 def _check_numbers(records: Records, column: str, used: Array, is_trait: bool) -> None:
-    values, lines, place = (records.numbers[column][used], records.lines[used], f"{records.name}, column '{column}'")
+    values = records.numbers[column][used]
+    lines = records.lines[used]
+    place = f"{records.name}, column '{column}'"
     distinct, counts = np.unique(values, return_counts=True)
     if len(distinct) < 3:
         return
     low, centre, high = np.percentile(values, [10, 50, 90])
-    spread, explained = (high - low) / 2.563 or values.std(), np.zeros(len(values), np.bool_)
+    spread = (high - low) / 2.563 or values.std()
+    explained = np.zeros(len(values), np.bool_)
     for code in (*MISSING_CODES, 0):
         if not (flags := values == code).any():
             continue
@@ -53,7 +56,8 @@ def _check_numbers(records: Records, column: str, used: Array, is_trait: bool) -
 
 
 def _check_labels(records: Records, column: str, is_fixed: bool) -> None:
-    labels, place = records.labels[column].drop_nulls().unique().sort(), f"{records.name}, column '{column}'"
+    labels = records.labels[column].drop_nulls().unique().sort()
+    place = f"{records.name}, column '{column}'"
     values = labels.cast(pl.Float64, strict=False)
     forms = {
         "letter case": labels.str.to_lowercase(),

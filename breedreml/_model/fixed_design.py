@@ -72,9 +72,11 @@ class FixedDesign:
 
 def curve_columns(term: Term, records: Records, at: dict[str, float] | None = None) -> tuple[Array, list[str]]:
     """A term's covariates and their degrees, for the records or `at` given values."""
-    values, degrees = np.ones((1 if at else len(records), 1)), [""]
+    values = np.ones((1 if at else len(records), 1))
+    degrees = [""]
     for curve in term.curves:
-        lowest, observed = int(curve.kind != "legendre"), records.numbers[curve.column]
+        lowest = int(curve.kind != "legendre")
+        observed = records.numbers[curve.column]
         own = basis(with_bounds(curve, observed), np.array([at[curve.column]]) if at else observed)[:, lowest:]
         if values.shape[1] * own.shape[1] > MAX_CURVE_COLUMNS:
             raise InputError(f"The term '{term.text}' has more than the limit of {MAX_CURVE_COLUMNS} covariates.")
@@ -105,16 +107,20 @@ def _term_part(term: Term, traits: Array, model: Model, records: Records) -> Fix
         records.cells(column, model.no_level.get(column, [])).set(pl.Series(~used), None) for column in term.factors
     ]
     factor = Factor.crossed(cells, len(records))
-    size, factor = len(factor.labels), Factor(np.where(used, factor.codes, -1), factor.labels)
+    size = len(factor.labels)
+    factor = Factor(np.where(used, factor.codes, -1), factor.labels)
     if not term.curves:
         return FixedPart(term.text, factor.labels, traits, incidence(factor.codes, size), False, term, factor)
     values, degrees = curve_columns(term, records)
-    values, width, host = np.where(used[:, None], values, 0), len(degrees), _host(term, traits, records, model)
+    values = np.where(used[:, None], values, 0)
+    width = len(degrees)
+    host = _host(term, traits, records, model)
     whole = orthonormalizer(np.column_stack([np.ones((used.sum(), int(host is not None))), values[used]]))
     mixing = Mixing(
         whole[-width:, -width:], whole[0, -width:] * (host is not None), host.text if isinstance(host, Term) else host
     )
-    columns, first = values @ mixing.matrix + mixing.shift, np.where(factor.codes >= 0, factor.codes * width, -width)
+    columns = values @ mixing.matrix + mixing.shift
+    first = np.where(factor.codes >= 0, factor.codes * width, -width)
     parts = [incidence(first + k, size * width, columns[:, k]) for k in range(width)]
     levels = factor.labels.gather(np.repeat(np.arange(size), width))
     if any(curve.kind != "linear" for curve in term.curves):
@@ -148,7 +154,8 @@ def _parts(model: Model, records: Records, random: list[RandomDesign]) -> list[F
     for design in random:
         for effect in design.effects if design.levels.groups else ():
             assert design.levels.groups is not None
-            labels, traits = design.levels.groups.labels, np.isin(np.arange(len(everything)), effect.traits)
+            labels = design.levels.groups.labels
+            traits = np.isin(np.arange(len(everything)), effect.traits)
             columns = compact(effect.design @ design.levels.groups.fractions)
             parts.append(FixedPart(f"group({effect.name})", labels, traits, columns, True, effect=effect.name))
     return parts
@@ -178,7 +185,9 @@ def _fit_trait(
         )
         if covers and part.traits[trait]:  # the first level is the reference, as in R
             candidate[start + candidate[start:].argmax()] = False
-    fitted, chosen, solution = (np.zeros(len(candidate), np.bool_), np.flatnonzero(candidate), np.zeros(len(candidate)))
+    fitted = np.zeros(len(candidate), np.bool_)
+    chosen = np.flatnonzero(candidate)
+    solution = np.zeros(len(candidate))
     fitted[chosen] = independent_columns(gram[chosen][:, chosen], is_covariate[chosen])
     if fitted.any():
         normal = SparseCholesky.filled(
@@ -197,7 +206,8 @@ def _fit_trait(
 
 def _report_dependent(design: FixedDesign, traits: list[str]) -> None:
     for part in design.parts:
-        columns, by_levels = design.columns_of(part), dict[tuple[int, ...], list[str]]()
+        columns = design.columns_of(part)
+        by_levels = dict[tuple[int, ...], list[str]]()
         for trait, zeroed in zip(traits, (design.present[columns] & ~design.fitted[columns]).T, strict=True):
             if zeroed.any():
                 by_levels.setdefault(tuple(np.flatnonzero(zeroed)), []).append(trait)

@@ -59,7 +59,8 @@ def blended(
 
 
 def wants_apy(parameters: Parameters, genotyped: int, ranks: Ranks) -> bool:
-    estimation, asked = parameters.estimation, parameters.genotypes and parameters.genotypes.apy
+    estimation = parameters.estimation
+    asked = parameters.genotypes and parameters.genotypes.apy
     needed = 8.0 * EXACT_MATRICES * genotyped**2
     if (
         asked is None
@@ -110,7 +111,8 @@ def apy_single_step(
     )
     is_genotyped = np.isin(np.arange(additive.size), genotyped)[:, None] * 1.0
     g_sum = markers.weights @ markers.by_marker(np.ones((size, 1)))[:, 0] ** 2
-    a_sum, a_diagonal = np.vdot(is_genotyped, additive.multiply(is_genotyped)), additive.diagonal()[genotyped]
+    a_sum = np.vdot(is_genotyped, additive.multiply(is_genotyped))
+    a_diagonal = additive.diagonal()[genotyped]
     blend = choose_blend(
         spec,
         True,

@@ -145,7 +145,9 @@ def compare_with_pedigree(g: Array, a22: Array, ids: pl.Series, findings: Findin
     """Correlate G with A22 off the diagonal, and list the pairs whose pedigree and genomic relationships are
     far apart.
     """
-    sums, far, shift = np.zeros((3, 3)), [], float(g.mean() - a22.mean())
+    sums = np.zeros((3, 3))
+    far = []
+    shift = float(g.mean() - a22.mean())
     for low in range(0, len(g), 256):
         strips = g[low : low + 256, : low + 256], a22[low : low + 256, : low + 256]
         below = np.tri(len(strips[0]), strips[0].shape[1], low - 1, dtype=bool)

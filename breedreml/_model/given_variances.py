@@ -31,11 +31,9 @@ class Given:
 
     def __post_init__(self) -> None:
         shape = (len(self.rows),) * 2
-        self.values, self.held, self.absent = (
-            np.full(shape, np.nan),
-            np.zeros(shape, np.bool_),
-            np.zeros(shape, np.bool_),
-        )
+        self.values = np.full(shape, np.nan)
+        self.held = np.zeros(shape, np.bool_)
+        self.absent = np.zeros(shape, np.bool_)
 
     def held_only(self) -> "Given":
         """Without the starting values."""
@@ -64,7 +62,8 @@ def _as_matrix(value: Any, sizes: list[int], where: str, off_diagonal: float) ->
 
 def _enter(given: Given, own: Array, spec: RandomTerm | Residual, variance: Any, hold: Any, where: str) -> None:
     """Put in what one term says. Its matrices cover its own rows, or all those joined to them."""
-    sizes, everything = [len(own), len(given.rows)], np.arange(len(given.rows))
+    sizes = [len(own), len(given.rows)]
+    everything = np.arange(len(given.rows))
     if spec.covariance == "diagonal":
         given.absent[own] = given.absent[:, own] = True
         np.fill_diagonal(given.absent, False)
@@ -104,7 +103,8 @@ def _from_earlier(given: Given, earlier: dict[str, Any] | None) -> None:
 
 
 def _checked(given: Given, inputs: Inputs) -> Given:
-    given.values[given.absent], where = 0.0, inputs.origin.where(*given.location)
+    given.values[given.absent] = 0.0
+    where = inputs.origin.where(*given.location)
     zero = given.values.diagonal() == 0
     given.values[np.isnan(given.values) & (zero[:, None] | zero)] = 0.0
     given.held |= given.absent | (zero & given.held.diagonal())[:, None] | (zero & given.held.diagonal())
@@ -132,7 +132,8 @@ def given_for_term(name: str, rows: list[Row], term_of_row: list[str], inputs: I
     given = Given(name, rows, ("model", "random", name))
     _from_earlier(given, inputs.earlier)
     for term in dict.fromkeys(term_of_row):
-        spec, own = inputs.parameters.model.random[term], np.flatnonzero(np.array(term_of_row) == term)
+        spec = inputs.parameters.model.random[term]
+        own = np.flatnonzero(np.array(term_of_row) == term)
         if given.is_earlier and spec.variance is not None:
             log.warning(
                 f"'{term}' has a 'variance' of its own, "
@@ -144,7 +145,9 @@ def given_for_term(name: str, rows: list[Row], term_of_row: list[str], inputs: I
 
 def given_for_residuals(classes: list[str], inputs: Inputs) -> list[Given]:
     model, location, result = inputs.parameters.model, ("model", "residual"), []
-    spec, where, traits = model.residual, inputs.origin.where(*location), len(model.traits)
+    spec = model.residual
+    where = inputs.origin.where(*location)
+    traits = len(model.traits)
     for index, level in enumerate(classes):
         name = f"residual[{level}]" if spec.by else "residual"
         own: list[Any] = []
@@ -156,10 +159,8 @@ def given_for_residuals(classes: list[str], inputs: Inputs) -> list[Given]:
                     )
                 value = value.get(level)
             elif isinstance(value, list) and len(classes) > 1 and len(value) == traits * len(classes):
-                whole, part = (
-                    _as_matrix(value, [len(value)], f"{where}.{key}", np.nan),
-                    slice(index * traits, (index + 1) * traits),
-                )
+                whole = _as_matrix(value, [len(value)], f"{where}.{key}", np.nan)
+                part = slice(index * traits, (index + 1) * traits)
                 if np.nan_to_num(np.delete(whole[part], part, axis=1)).any():
                     raise InputError(f"{where}.{key}: residuals of different classes cannot covary.")
                 value = whole[part, part].tolist()

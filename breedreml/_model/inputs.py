@@ -56,7 +56,9 @@ def read_inputs(parameters: Parameters, origin: Origin, frames: dict[str, Any], 
 
     A plan has no phenotypes yet.
     """
-    model, problems, found = parameters.model, Problems(), dict[str, Any](matrices={}, findings=Findings())
+    model = parameters.model
+    problems = Problems()
+    found = dict[str, Any](matrices={}, findings=Findings())
     for location, reason in idle_keys(parameters):
         log.warning(f"{origin.where(*location)}: this has no effect, because {reason}.")
     with problems.collect():

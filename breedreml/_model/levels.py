@@ -73,7 +73,9 @@ class LevelSets:
 
     def cells(self, name: str, records: Records, follow_parent: bool = True) -> list[tuple[pl.Series, float]]:
         """Each record's level in the term's column and in its `also` columns, with their coefficients."""
-        term, first, pedigree = self.model.random[name], self._leader(name), self.inputs.parameters.pedigree
+        term = self.model.random[name]
+        first = self._leader(name)
+        pedigree = self.inputs.parameters.pedigree
         unknown, own = list(term.unknown), self._own_ids(first)
         if kind_of(first) in PEDIGREE_KINDS or (own and "0" not in own[0]):
             unknown += ["0", *(pedigree.groups if pedigree and isinstance(pedigree.groups, list) else [])]
@@ -107,7 +109,8 @@ class LevelSets:
         strays = recorded.filter(positions(recorded, own[0]) < 0)
         if not len(strays):
             return
-        shown, misses = some(strays.head(5).to_list(), total=len(strays)), near_misses(strays, own[0])
+        shown = some(strays.head(5).to_list(), total=len(strays))
+        misses = near_misses(strays, own[0])
         if len(strays) == len(recorded):
             raise InputError(
                 f"{records.name} and {own[1]} have no IDs in common: the first has {shown}, "
@@ -155,16 +158,16 @@ class LevelSets:
         return wanted
 
     def _genomic(self, term: RandomTerm) -> Levels:
-        data, population, is_dominance = (
-            self.inputs.genotypes,
-            self.population,
-            term.relationship == "genomic-dominance",
-        )
+        data = self.inputs.genotypes
+        population = self.population
+        is_dominance = term.relationship == "genomic-dominance"
         assert data is not None
-        markers, findings = marker_set(data, self.spec, term.markers, is_dominance), None
+        markers = marker_set(data, self.spec, term.markers, is_dominance)
+        findings = None
         if not is_dominance and not term.markers:
             findings, self._unchecked = self._unchecked, None
-        g, blend = genomic_matrices.raw_matrix(markers.coded, data.ids, self.spec, findings), Blend()
+        g = genomic_matrices.raw_matrix(markers.coded, data.ids, self.spec, findings)
+        blend = Blend()
         rows = positions(data.ids, population.data.ids) if population else np.full(1, -1)
         if not is_dominance and (self.spec.tune or self.spec.blend or (findings and (rows >= 0).all())):
             a22 = population.additive.submatrix(rows) if population else np.eye(len(g))
@@ -174,7 +177,9 @@ class LevelSets:
         return Levels(kind_of(term), data.ids, DenseRelationship(g), None, markers, blend.genomic)
 
     def _single_step(self, term: RandomTerm, population: Population) -> Levels:
-        own, parameters, markers = self._own_ids(term), self.inputs.parameters, None
+        own = self._own_ids(term)
+        parameters = self.inputs.parameters
+        markers = None
         assert own is not None
         rows = positions(own[0], population.data.ids)
         order, genotyped = np.argsort(rows), np.sort(rows)

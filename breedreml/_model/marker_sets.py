@@ -61,13 +61,12 @@ def _chosen(data: GenotypeData, subset: MarkerSubset | None) -> Array:
         return np.arange(len(data.markers))
     if subset.file:
         table = read_list(subset.file, MARKER_NAMES)
-        wanted, column = table.raw(table.names[0]).unique(maintain_order=True), "marker"
+        wanted = table.raw(table.names[0]).unique(maintain_order=True)
+        column = "marker"
     else:
         wanted, column = pl.Series(subset.chromosomes), "chromosome"
-    chosen, source = (
-        np.flatnonzero(positions(data.markers[column], wanted) >= 0),
-        subset.file or "markers.chromosomes",
-    )
+    chosen = np.flatnonzero(positions(data.markers[column], wanted) >= 0)
+    source = subset.file or "markers.chromosomes"
     if not len(chosen):
         raise InputError(f"{source}: no marker of {data.name} is in this subset.")
     if len(absent := wanted.filter(positions(wanted, data.markers[column].unique()) < 0)):
@@ -80,8 +79,10 @@ def _chosen(data: GenotypeData, subset: MarkerSubset | None) -> Array:
 
 def marker_set(data: GenotypeData, spec: GenotypeFile, subset: MarkerSubset | None, dominance: bool) -> MarkerSet:
     chosen = _chosen(data, subset)
-    table, genotypes = data.markers[chosen], data.genotypes.with_markers(chosen)
-    frequency, relative = genotypes.tally.frequency, np.ones(len(chosen))
+    table = data.markers[chosen]
+    genotypes = data.genotypes.with_markers(chosen)
+    frequency = genotypes.tally.frequency
+    relative = np.ones(len(chosen))
     if spec.weights or isinstance(spec.frequencies, Path):
         require_named(table, data.name)
     if isinstance(spec.frequencies, Path):

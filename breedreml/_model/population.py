@@ -40,7 +40,8 @@ def _with_strays(data: PedigreeData, ids: pl.Series, what: str, source: str) -> 
     strays = ids.filter(positions(ids, data.ids) < 0).sort()
     if not len(strays):
         return data
-    examples, misses = (some(strays.head(5).to_list(), total=len(strays)), near_misses(strays, data.ids.drop_nulls()))
+    examples = some(strays.head(5).to_list(), total=len(strays))
+    misses = near_misses(strays, data.ids.drop_nulls())
     if len(strays) == len(ids):
         raise InputError(
             f"{source}: no {what} animal is in the pedigree {data.name}: the files have no IDs in common. "
@@ -116,7 +117,8 @@ def _assumed_inbreeding(data: PedigreeData, spec: PedigreeFile) -> Array | None:
     if not spec.inbreeding_file:
         return None if spec.inbreeding else np.zeros(len(data.parents))
     table = read_list(spec.inbreeding_file, ID_NAMES, columns=2)
-    values, rows = table.numbers(table.names[1]), positions(table.raw(table.names[0]), data.ids)
+    values = table.numbers(table.names[1])
+    rows = positions(table.raw(table.names[0]), data.ids)
     if len(bad := np.flatnonzero(~((values >= 0) & (values < 1)))):
         raise InputError(f"{table.where(bad[0])}: an inbreeding coefficient must be at least 0 and below 1.")
     inbreeding = np.full(len(data.parents), np.nan)
@@ -134,7 +136,8 @@ def build_population(data: PedigreeData, spec: PedigreeFile, wanted: list[tuple[
     for ids, what, source in wanted:
         data = _with_strays(data, ids, what, source)
     if spec.depth is not None and wanted:
-        size, anchors = len(data.parents), positions(pl.concat([ids for ids, _, _ in wanted]), data.ids)
+        size = len(data.parents)
+        anchors = positions(pl.concat([ids for ids, _, _ in wanted]), data.ids)
         data = data.subset(data.pedigree.with_ancestors(anchors, spec.depth))
         log.info(f"  pedigree.depth {spec.depth} keeps {len(data.parents):,} of {size:,} animals")
     assumed = _assumed_inbreeding(data, spec)

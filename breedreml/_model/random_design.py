@@ -51,7 +51,9 @@ class RandomDesign:
 
 def _term_effects(name: str, sets: LevelSets, records: Records, ids: pl.Series) -> list[Effect]:
     model = sets.model
-    term, curve, columns = model.random[name], curve_of(model.random[name]), sets.cells(name, records)
+    term = model.random[name]
+    curve = curve_of(model.random[name])
+    columns = sets.cells(name, records)
     traits = tuple(index for index, trait in enumerate(model.traits) if trait in (term.traits or model.traits))
     used = records.having(traits)
     if len(absent := records.lines[columns[0][0].is_null().to_numpy() & used]):
@@ -72,7 +74,8 @@ def _term_effects(name: str, sets: LevelSets, records: Records, ids: pl.Series) 
             f"The term '{name}' needs a covariance matrix of {rows:,} rows, and the limit is {MAX_MATRIX_ROWS}. "
             f"Is '{term.by}' the right factor?"
         )
-    codes, effects = [(positions(cells, ids), share) for cells, share in columns], []
+    codes = [(positions(cells, ids), share) for cells, share in columns]
+    effects = []
     for index, level in enumerate(classes.labels):
         for degree, values in enumerate(coefficients.T):
             parts = [incidence(own, len(ids), share * values * (classes.codes == index)) for own, share in codes]

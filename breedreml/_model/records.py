@@ -117,7 +117,8 @@ def _needs(model: Model) -> dict[str, Array]:
 
 
 def read_records(table: Table, model: Model) -> Records:
-    problems, (label_columns, number_columns) = Problems(), columns_used(model)
+    problems = Problems()
+    (label_columns, number_columns) = columns_used(model)
     labels, numbers = {}, {}
     for column in dict.fromkeys(
         [*label_columns, *number_columns, *(table.spec.missing if isinstance(table.spec.missing, dict) else ())]

@@ -50,11 +50,9 @@ class Additive(Relationship):
     def submatrix(self, rows: Array, columns: Array | None = None) -> Array:
         columns = rows if columns is None else columns
         kept = self.pedigree.with_ancestors(np.concatenate([rows, columns]))
-        smaller, own_rows, own_columns = (
-            self.subset(kept),
-            np.searchsorted(kept, rows),
-            np.searchsorted(kept, columns),
-        )
+        smaller = self.subset(kept)
+        own_rows = np.searchsorted(kept, rows)
+        own_columns = np.searchsorted(kept, columns)
         result = np.empty((len(rows), len(columns)))
 
         def fill(start: int, stop: int) -> None:
@@ -108,9 +106,10 @@ class SubsetInverse:
 
     def __init__(self, additive: Additive, animals: Array) -> None:
         kept = additive.pedigree.with_ancestors(animals)
-        precision, own = additive.subset(kept).precision(), np.searchsorted(kept, animals)
+        precision = additive.subset(kept).precision()
+        own = np.searchsorted(kept, animals)
         others = np.delete(np.arange(len(kept)), own)
-        self.own, self.link = (compact(precision.sparse[own][:, own]), compact(precision.sparse[others][:, own]))
+        self.own, self.link = compact(precision.sparse[own][:, own]), compact(precision.sparse[others][:, own])
         self.link_back = compact(self.link.T)
         self.ancestors = SparseCholesky.filled(precision.sparse[others][:, others]) if len(others) else None
         self.log_determinant = precision.log_determinant  # of A22

@@ -79,22 +79,21 @@ def _eliminate(start: int, stop: int, loadings: Array, variances: Array, latent:
 class Apy(Relationship):
     def __init__(self, between: Callable[[Array, Array], Array], diagonal: Array, core: Array, ranks: Ranks) -> None:
         """`between` gives G between two lists of animals."""
-        self.size, self._diagonal, self.core, self.ranks = len(diagonal), diagonal, core, ranks
+        self.size = len(diagonal)
+        self._diagonal = diagonal
+        self.core = core
+        self.ranks = ranks
         self.approximation = f"APY with a core of {len(core):,} of the {self.size:,} genotyped animals"
         others = np.delete(np.arange(self.size), core)
         self.own = others[ranks.share(len(others))]
-        self.factor, self.loadings = (
-            np.zeros((len(core), len(core))),
-            np.empty((len(self.own), len(core)), np.float32),
-        )
+        self.factor = np.zeros((len(core), len(core)))
+        self.loadings = np.empty((len(self.own), len(core)), np.float32)
         for low in range(0, len(core), BATCH):
             progress("Genomic relationships with the core", low, len(core))
             high = min(low + BATCH, len(core))
             strip = between(np.concatenate([core[low:], self.own]), core[low:high])
-            self.factor[low:high, low:], self.loadings[:, low:high] = (
-                strip[: len(core) - low].T,
-                strip[len(core) - low :],
-            )
+            self.factor[low:high, low:] = strip[: len(core) - low].T
+            self.loadings[:, low:high] = strip[len(core) - low :]
         if not dense.factor(self.factor) or self.factor.diagonal().min() ** 2 < RANK_TOLERANCE:
             raise InputError(
                 "G is singular among the core animals. Give genotypes.blend a value above 0, such as 0.05."
@@ -153,7 +152,8 @@ class Apy(Relationship):
             parts = [
                 over_ranges(*arguments, side.copy(), values) for side, values in zip(latent.T, by_side, strict=True)
             ]
-            own, back = by_side.T, self.ranks.total(np.sum(parts, axis=1).T)
+            own = by_side.T
+            back = self.ranks.total(np.sum(parts, axis=1).T)
         return self._assemble(dense.substitute(self.factor, latent - back, backward=True), own)
 
     @cached_property

@@ -18,7 +18,9 @@ def dominance_matrix(additive: Additive) -> Sparse:
     couples, family = additive.pedigree.families()
     complete = np.flatnonzero((couples >= 0).all(axis=1))
     sires, dams = couples[complete].T
-    both, strips, stored = np.concatenate([sires, dams]), [sp.csr_array((len(complete), 0))], 0
+    both = np.concatenate([sires, dams])
+    strips = [sp.csr_array((len(complete), 0))]
+    stored = 0
     step = max(2**21 // max(len(complete), 1), 32)
     for low in range(0, len(complete), step):
         with_sire = np.split(additive.submatrix(both, sires[low : low + step]), 2)
@@ -27,7 +29,8 @@ def dominance_matrix(additive: Additive) -> Sparse:
         stored += strips[-1].nnz
         require_memory(24.0 * stored, "The dominance matrix", WAY_OUT)
     membership = sp.csr_array((np.ones(additive.size), (np.arange(additive.size), family)))[:, complete]
-    between, sizes = sp.hstack(strips, format="csr"), membership.sum(axis=0)
+    between = sp.hstack(strips, format="csr")
+    sizes = membership.sum(axis=0)
     require_memory(40.0 * (sizes @ (between != 0) @ sizes), "The dominance matrix", WAY_OUT)
     matrix = membership @ between @ membership.T
     return matrix + sp.diags_array(1 - matrix.diagonal())

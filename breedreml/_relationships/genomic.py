@@ -99,13 +99,15 @@ class CodedMarkers:
             self.genotypes.has_calls and uniform and not self.dominance and self._missing_share < MAX_MISSING_FOR_BITS
         ):
             return None
-        means, values = 2 * self.frequency - 1, np.nan_to_num(DOSAGE_OF_CODE - 1)
+        means = 2 * self.frequency - 1
+        values = np.nan_to_num(DOSAGE_OF_CODE - 1)
         shifts = sum(means[block] @ self.genotypes.decode(block, values) for block in self.genotypes.blocks())
         return bit_planes(self.genotypes), shifts - means @ means / 2
 
     def _missing_correction(self, rows: Array, columns: Array) -> Array:
         """With its mirror image, this moves missing calls from one copy, as the bit planes have them, to the mean."""
-        out, means = np.zeros((len(rows), len(columns))), 2 * self.frequency - 1
+        out = np.zeros((len(rows), len(columns)))
+        means = 2 * self.frequency - 1
         for block in self.genotypes.blocks() if self._missing_share else ():
             tables = np.where(np.isnan(DOSAGE_OF_CODE), -means[block, None] / 2, self._code(DOSAGE_OF_CODE, block))
             codes = self.genotypes.decode(block, tables, columns)
@@ -114,7 +116,8 @@ class CodedMarkers:
 
     def matrix(self, rows: Array | None = None, columns: Array | None = None) -> Array:
         """G, or its part among `rows`, or between `rows` and `columns`."""
-        rows, symmetric = np.arange(self.genotypes.animals) if rows is None else rows, columns is None
+        rows = np.arange(self.genotypes.animals) if rows is None else rows
+        symmetric = columns is None
         columns = rows if columns is None else columns
         out = (
             self._by_blas(rows, columns, symmetric)

@@ -104,7 +104,8 @@ class Genotypes:
 
     def decode(self, markers: slice | Array, tables: Array, animals: Array | None = None) -> Array:
         """Markers x animals of packed calls, each code replaced by its value in the marker's row of `tables`."""
-        packed, animals = self.data[markers], np.arange(self.animals) if animals is None else animals
+        packed = self.data[markers]
+        animals = np.arange(self.animals) if animals is None else animals
         out = np.empty((len(packed), len(animals)), tables.dtype)
         over_ranges(
             _decode,
@@ -143,7 +144,9 @@ class Genotypes:
         if self.has_calls:
             codes = np.zeros((self.markers, 4), np.int64)
             missing = np.sum(over_ranges(_tally, self.markers, self.data.size, self.data, self.animals, codes), axis=0)
-            called, copies, heterozygous = (self.animals - codes[:, 1], 2 * codes[:, 0] + codes[:, 2], codes[:, 2])
+            called = self.animals - codes[:, 1]
+            copies = 2 * codes[:, 0] + codes[:, 2]
+            heterozygous = codes[:, 2]
         else:
             missing, parts = np.zeros(self.animals, np.int64), []
             for dosages in map(self.dosages, self.blocks()):

@@ -74,7 +74,8 @@ def _half_mate_relationships(pedigree: Pedigree, given: Array) -> Array:
     outsider = (parents < 0).all(axis=1) & (offspring_counts(parents) == 1)
     progeny = np.flatnonzero(((parents >= 0) & ~outsider[parents]).all(axis=1))
     progeny = progeny[np.argsort(parents[progeny, 0], kind="stable")]
-    start, result = offsets(np.bincount(parents[progeny, 0], minlength=size)), np.zeros(size)
+    start = offsets(np.bincount(parents[progeny, 0], minlength=size))
+    result = np.zeros(size)
     _relate_mates(
         parents.astype(np.int32), start, progeny, given, np.full((3, size), -1, np.int32), np.zeros(size + 1), result
     )

@@ -68,7 +68,8 @@ class DenseRelationship(Relationship):
         if (factor := regular_factor(self.matrix)) is not None:
             return factor, None
         core = spanning_rows(self.matrix, RANK_TOLERANCE)
-        dependent, factor = np.delete(np.arange(self.size), core), self.submatrix(core, core)
+        dependent = np.delete(np.arange(self.size), core)
+        factor = self.submatrix(core, core)
         dense.factor(factor)
         span = Span(core, dependent, dense.solve(factor, self.submatrix(core, dependent)).T)
         return factor, span if len(dependent) else None
@@ -76,7 +77,8 @@ class DenseRelationship(Relationship):
     @cached_property
     def _precision(self) -> Precision:
         factor, span = self._factor()
-        size, determinant = len(factor), dense.log_determinant(factor)
+        size = len(factor)
+        determinant = dense.log_determinant(factor)
         return Precision(compact(sp.csr_array((size, size))), determinant, np.arange(size), dense.invert(factor), span)
 
     def precision(self) -> Precision:
@@ -106,7 +108,9 @@ class InverseRelationship(Relationship):
     """A matrix known by its sparse, positive definite inverse."""
 
     def __init__(self, inverse: Sparse, cholesky: SparseCholesky) -> None:
-        self.inverse, self.cholesky, self.size = compact(inverse), cholesky, cholesky.size
+        self.inverse = compact(inverse)
+        self.cholesky = cholesky
+        self.size = cholesky.size
 
     @classmethod
     def of(cls, inverse: Sparse) -> "InverseRelationship | None":
@@ -145,10 +149,13 @@ def _inverse_by_families(matrix: Sparse) -> Sparse | None:
     if (sizes.astype(float) ** 2).sum() > 0.1 * matrix.shape[0] ** 2:
         return None
     require_memory(60.0 * (sizes.astype(float) ** 2).sum(), "The inverse of a relationship matrix", "use fewer animals")
-    by_label, start, parts = np.argsort(label, kind="stable"), offsets(sizes), []
+    by_label = np.argsort(label, kind="stable")
+    start = offsets(sizes)
+    parts = []
     for size in np.unique(sizes):
         members = by_label[start[:-1][sizes == size, None] + np.arange(size)]
-        rows, columns = np.repeat(members, size, axis=1).ravel(), np.tile(members, size).ravel()
+        rows = np.repeat(members, size, axis=1).ravel()
+        columns = np.tile(members, size).ravel()
         blocks = matrix[rows, columns].reshape(-1, size, size)
         if np.linalg.eigvalsh(blocks).min() < RANK_TOLERANCE * matrix.diagonal().mean():
             return None

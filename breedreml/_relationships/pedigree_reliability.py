@@ -96,10 +96,13 @@ def propagate_information(pedigree: Pedigree, variances: Array, information: Arr
     couples, family = pedigree.families()
     order = np.argsort(couples.max(axis=1), kind="stable")
     family = np.argsort(order)[family]
-    start, members = np.concatenate([[0], np.cumsum(np.bincount(family))]), np.argsort(family, kind="stable")
+    start = np.concatenate([[0], np.cumsum(np.bincount(family))])
+    members = np.argsort(family, kind="stable")
     width = information.shape[1]
-    below, above = information.copy(), np.tile(np.eye(width), (pedigree.size, 1, 1))
-    sent, work = np.zeros((len(couples), 2, width, width)), np.zeros((6, width, width))
+    below = information.copy()
+    above = np.tile(np.eye(width), (pedigree.size, 1, 1))
+    sent = np.zeros((len(couples), 2, width, width))
+    work = np.zeros((6, width, width))
     for upward in [True, False] * SWEEPS:
         _sweep(couples[order], start, members, variances, below, above, sent, work, upward)
     below += above

@@ -59,7 +59,8 @@ class SingleStep(Relationship):
 
     @classmethod
     def exact(cls, additive: Additive, genotyped: Array, g: Array, tau: float, omega: float) -> "SingleStep":
-        subset_inverse, block = SubsetInverse(additive, genotyped), regular_factor(g)
+        subset_inverse = SubsetInverse(additive, genotyped)
+        block = regular_factor(g)
         if block is None:
             raise InputError(
                 "G is singular, so single-step cannot invert it. Give genotypes.blend a value above 0, such as 0.05."
@@ -160,7 +161,8 @@ class SingleStep(Relationship):
         """After Liu et al. (2017): gather what the data say on the genotyped animals, apply G, and pass the
         gain back.
         """
-        genotyped, kept = self.genotyped, self.additive.pedigree.with_ancestors(self.genotyped)
+        genotyped = self.genotyped
+        kept = self.additive.pedigree.with_ancestors(self.genotyped)
         by_pedigree = self.additive.approximate_errors(information)[genotyped]
         nothing = np.zeros((len(kept), *information.shape[1:]))
         own = self._matched(

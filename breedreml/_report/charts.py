@@ -41,10 +41,8 @@ class Chart:
         width = WIDTH * (2.4 if self.wide else 1)
         drawn = [(each, np.isfinite(each.x) & np.isfinite(each.y)) for each in self.series]
         xs, ys = (np.concatenate([np.zeros(0), *(getattr(each, axis)[kept] for each, kept in drawn)]) for axis in "xy")
-        across, up = (
-            _Axis(xs, LEFT, width - RIGHT),
-            _Axis(np.append(ys, [0] * any(each.kind == "bars" for each in self.series)), HEIGHT - BOTTOM, TOP),
-        )
+        across = _Axis(xs, LEFT, width - RIGHT)
+        up = _Axis(np.append(ys, [0] * any(each.kind == "bars" for each in self.series)), HEIGHT - BOTTOM, TOP)
         parts = [Markup('<svg viewBox="0 0 {:.0f} {}" role="img" aria-label="{}">').format(width, HEIGHT, self.title)]
         for value, label in up.ticks():
             parts.append(
@@ -95,8 +93,10 @@ class _Axis:
 
 
 def _mark(series: Series, x: Array, y: Array, zero: float) -> Markup:
-    colour, points = (COLOURS[series.colour % len(COLOURS)], [f"{a:.1f} {b:.1f}" for a, b in zip(x, y, strict=True)])
-    line, dots = "M" + "L".join(points), "".join(f"M{point}h0" for point in points)
+    colour = COLOURS[series.colour % len(COLOURS)]
+    points = [f"{a:.1f} {b:.1f}" for a, b in zip(x, y, strict=True)]
+    line = "M" + "L".join(points)
+    dots = "".join(f"M{point}h0" for point in points)
     paths = {
         "line": f'<path d="{line}" fill="none" stroke="{colour}" stroke-width="2"/>',
         "guide": f'<path d="{line}" fill="none" stroke="{GUIDE}" stroke-dasharray="4 4"/>',
@@ -105,6 +105,7 @@ def _mark(series: Series, x: Array, y: Array, zero: float) -> Markup:
         'stroke-linecap="round" opacity=".7"/>',
     }
     if series.kind == "bars":
-        bars, gap = "".join(f"M{point}V{zero:.1f}" for point in points), np.abs(np.diff(x)).min(initial=30)
+        bars = "".join(f"M{point}V{zero:.1f}" for point in points)
+        gap = np.abs(np.diff(x)).min(initial=30)
         return Markup(f'<path d="{bars}" stroke="{colour}" stroke-width="{0.88 * gap:.1f}"/>')
     return Markup(paths["line"] + paths["dots"] if series.kind == "marked" else paths[series.kind])

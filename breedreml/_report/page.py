@@ -79,10 +79,8 @@ def _shares(parameters: pl.DataFrame) -> list[dict[str, Any]]:
     own = own.with_columns(
         share=pl.col("estimate") / pl.when(pl.col("definition").str.starts_with("4 ")).then(4).otherwise(1)
     )
-    colours, bars = (
-        {effect: COLOURS[k % len(COLOURS)] for k, effect in enumerate(own["effect"].unique(maintain_order=True))},
-        [],
-    )
+    colours = {effect: COLOURS[k % len(COLOURS)] for k, effect in enumerate(own["effect"].unique(maintain_order=True))}
+    bars = []
     for name, group in figures.panels(own, "trait1", "at", limit=MAX_CARDS):
         parts = [(effect, share, colours[effect]) for effect, share in group.select("effect", "share").rows()]
         rest = "residual and covariances" if "cov(" in group["definition"][0] else "residual"
@@ -108,7 +106,8 @@ def _top_animals(tables: dict[str, pl.DataFrame], by_trait: list[tuple[str, pl.D
 
 
 def render(record: dict[str, Any], tables: dict[str, pl.DataFrame]) -> str:
-    parameters, by_trait = (tables.get("genetic_parameters"), figures.panels(tables.get("ebv"), "effect", "trait"))
+    parameters = tables.get("genetic_parameters")
+    by_trait = figures.panels(tables.get("ebv"), "effect", "trait")
     level = float(record["provenance"]["parameters"].get("inference", {}).get("level", 0.95))
     headlines, correlations = [], None
     if parameters is not None:

@@ -43,7 +43,9 @@ def _intervals(names: list[str], weights: Array, squares: Array, degrees: Array,
             lower, upper = df * value / np.maximum(special.chdtri(df, tails), 1e-300)
             yield "variance", name, value, lower, upper, "exact" if name == "residual" else "Satterthwaite"
     if len(names) == 2 and squares[1] > 0:  # the one-way classification: his equations 28, 29 and 31
-        ratio, size, limits = squares[0] / squares[1], 1 / weights[0, 0], special.fdtri(*degrees, tails[::-1])
+        ratio = squares[0] / squares[1]
+        size = 1 / weights[0, 0]
+        limits = special.fdtri(*degrees, tails[::-1])
         excess = np.array([ratio, *(ratio / limits)]) - 1
         yield "variance_ratio", names[0], *(excess / size), "exact"
         yield "intraclass_correlation", names[0], *(excess / (size + excess)), "exact"
@@ -54,8 +56,10 @@ def _intervals(names: list[str], weights: Array, squares: Array, degrees: Array,
 def anova_tables(fit: MomentFit, names: list[str], scale: float, units: Array, level: float) -> dict[str, pl.DataFrame]:
     """`scale` is the trait's variance unit, and `units` turn the standardized components into the user's."""
     degrees = np.array([source.degrees for source in fit.sources], float)
-    divisor, used = (np.where(degrees > 0, degrees, np.nan), np.array([source.is_used for source in fit.sources]))
-    squares, expectations = fit.squares * scale / divisor, fit.expectations * scale / units / divisor[:, None]
+    divisor = np.where(degrees > 0, degrees, np.nan)
+    used = np.array([source.is_used for source in fit.sources])
+    squares = fit.squares * scale / divisor
+    expectations = fit.expectations * scale / units / divisor[:, None]
     columns = {
         "source": [source.name for source in fit.sources],
         "df": degrees,

@@ -63,7 +63,8 @@ def _curve_settings(analysis: Analysis) -> list[dict[str, Array]]:
     if not curves:
         return [{}]
     # Along the first curve; any others stay at their means.
-    (column, curve), spec = next(iter(curves.items())), analysis.parameters.trajectory
+    (column, curve) = next(iter(curves.items()))
+    spec = analysis.parameters.trajectory
     others = {name: np.array([np.nanmean(analysis.records.numbers[name])]) for name in curves if name != column}
     (low, high), observed = curve.bounds or (0, 1), analysis.records.numbers[column]
     whole = bool((np.nan_to_num(observed) % 1 == 0).all()) and low % 1 == high % 1 == 0
@@ -90,7 +91,9 @@ def _classes_along(analysis: Analysis, column: str) -> tuple[Array, Array] | Non
 
 def contexts(analysis: Analysis) -> list[Context]:
     """Empty if the variance depends on covariates that we cannot place, or on too many classes."""
-    model, settings, classes = (analysis.parameters.model, _curve_settings(analysis), analysis.classes.labels.to_list())
+    model = analysis.parameters.model
+    settings = _curve_settings(analysis)
+    classes = analysis.classes.labels.to_list()
     if listed := [name for name, term in model.random.items() if isinstance(term.regression, list)]:
         log.info(
             f"Heritability depends on the covariates of '{listed[0]}', so none is given; model.derived can define one."

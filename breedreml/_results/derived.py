@@ -81,10 +81,8 @@ def _source(model: Model, name: str) -> tuple[str | None, ...]:
 def roles(model: Model) -> dict[str, str]:
     found = {}
     for name, term in model.random.items():
-        kind, words = (
-            kind_of(model.random[leader(model, name)]),
-            {plain(name), term.parent or plain(term.column or name)},
-        )
+        kind = kind_of(model.random[leader(model, name)])
+        words = {plain(name), term.parent or plain(term.column or name)}
         parent = next(
             (
                 role
@@ -110,7 +108,9 @@ class _Phenotype:
     """The (co)variances of a record in one context."""
 
     def __init__(self, analysis: Analysis, context: Context) -> None:
-        self.analysis, self.context, self.model = analysis, context, analysis.parameters.model
+        self.analysis = analysis
+        self.context = context
+        self.model = analysis.parameters.model
         self.roles = roles(self.model)
         self.blocks = {effect.term: k for k, design in enumerate(analysis.random) for effect in design.effects}
         self.loadings = {
@@ -149,7 +149,8 @@ class _Phenotype:
         )
 
     def total(self, a: int, b: int) -> Linear:
-        unit, counts = np.eye(len(self.analysis.traits)), self.context.residual_counts
+        unit = np.eye(len(self.analysis.traits))
+        counts = self.context.residual_counts
         residual = tuple(
             (len(self.analysis.random) + int(k), counts[k] * np.outer(unit[a], unit[b])) for k in np.flatnonzero(counts)
         )
@@ -160,7 +161,8 @@ class _Phenotype:
         for first, second in itertools.combinations_with_replacement(terms, 2):
             if weight := self.weight(first, second) * (1 + (first != second)):
                 words.append(f"{weight:g} " * (weight != 1) + (first if first == second else f"cov({first}, {second})"))
-        counts, given = self.context.residual_counts, self.analysis.given[len(self.analysis.random) :]
+        counts = self.context.residual_counts
+        given = self.analysis.given[len(self.analysis.random) :]
         words += [f"{counts[k]} " * int(counts[k] > 1) + given[k].name for k in np.flatnonzero(counts * residual)]
         return " + ".join(words)
 
@@ -182,11 +184,14 @@ class _Phenotype:
             )
         direct, maternal = self.terms(t, "direct"), self.terms(t, "maternal")
         if direct and (maternal or len(direct) > 1):  # with a maternal term, Willham's (1972) total
-            top, words = self.of_terms(direct, t, t), self.in_words(direct)
+            top = self.of_terms(direct, t, t)
+            words = self.in_words(direct)
             for term in maternal:
-                top, words = top + self.between(term, t, term, t) * 0.5, f"{words} + 0.5 {term}"
+                top = top + self.between(term, t, term, t) * 0.5
+                words = f"{words} + 0.5 {term}"
                 for other in (other for other in direct if self.blocks[other] == self.blocks[term]):
-                    top, words = (top + self.between(other, t, term, t) * 1.5, f"{words} + 1.5 cov({other}, {term})")
+                    top = top + self.between(other, t, term, t) * 1.5
+                    words = f"{words} + 1.5 cov({other}, {term})"
             yield "total_h2", self.effect_name(direct[0]), top, f"({words})"
         if self.terms(t, "permanent") and not self.context.is_sum:
             lasting = self.terms(t, "direct", "permanent", "dominance")
@@ -200,7 +205,8 @@ class _Phenotype:
     def parameters(self) -> Iterator[Parameter]:
         traits, context = self.analysis.traits, self.context
         for t, trait in enumerate(traits):
-            total, words = self.total(t, t), self.in_words(self.terms(t), residual=True)
+            total = self.total(t, t)
+            words = self.in_words(self.terms(t), residual=True)
             for name, effect, top, top_words in self.shares(t):
                 yield Parameter(name, effect, (trait, trait), _ratio(top, total), f"{top_words} / ({words})", context)
             yield Parameter("variance", "phenotypic", (trait, trait), total, words, context)
@@ -289,7 +295,8 @@ def parameter_table(estimates: Estimates, parameters: list[Parameter]) -> pl.Dat
                 point,
             )
         )
-    texts, numbers = ["name", "effect", "trait1", "trait2"], ["estimate", "se", "lower", "upper", "mc_error"]
+    texts = ["name", "effect", "trait1", "trait2"]
+    numbers = ["estimate", "se", "lower", "upper", "mc_error"]
     schema = {
         **dict.fromkeys(texts, pl.String),
         **dict.fromkeys(numbers, pl.Float64),

@@ -25,7 +25,8 @@ QUANTILES = 99
 
 
 def model_in_words(analysis: Analysis) -> list[str]:
-    model, equations = analysis.parameters.model, dict[str, list[str]]()
+    model = analysis.parameters.model
+    equations = dict[str, list[str]]()
     for trait in model.traits:
         fixed = ["mean"] * model.intercept + [
             term.text for term, traits in fixed_terms(model).items() if trait in traits
@@ -101,7 +102,8 @@ def _column_digest(analysis: Analysis, trait: int) -> float:
 
 def residual_diagnostics(analysis: Analysis, errors: Array) -> dict[str, Any]:
     """By trait, quantiles of the residuals against the normal's, and a sample against the fixed effects' fit."""
-    result, probabilities = {}, (np.arange(QUANTILES) + 0.5) / QUANTILES
+    result = {}
+    probabilities = (np.arange(QUANTILES) + 0.5) / QUANTILES
     for t, name in enumerate(analysis.traits):
         seen = analysis.model.observed[:, t]
         fitted = (analysis.fixed.matrix @ analysis.fixed.least_squares[:, t])[seen]

@@ -22,7 +22,8 @@ def matrices_to_save(analysis: Analysis) -> dict[str, Iterator[pl.DataFrame]]:
     by_term = {effect.term: design.levels for design in analysis.random for effect in design.effects}
     for is_inverse, names in ((False, save.matrices), (True, save.inverses)):
         for name, levels in ((name, by_term[name]) for name in names):
-            where, relationship = analysis.inputs.origin.where("save"), levels.relationship
+            where = analysis.inputs.origin.where("save")
+            relationship = levels.relationship
             if (
                 isinstance(relationship, Identity)
                 or relationship.approximation
@@ -105,7 +106,8 @@ def blupf90_solutions(analysis: Analysis, tables: dict[str, pl.DataFrame]) -> di
             tables["ebv"].select(term="effect", level="id", trait="trait", estimate="ebv"),
         ]
     )
-    traits, parts = pl.DataFrame({"trait": analysis.traits}).with_row_index("trait_number", offset=1), []
+    traits = pl.DataFrame({"trait": analysis.traits}).with_row_index("trait_number", offset=1)
+    parts = []
     for number, term in enumerate(solution_order(analysis), start=1):
         own = effects.filter(pl.col("term").is_in([*term.split("|"), f"group({term})"])).sort(
             pl.col("term") == f"group({term})", maintain_order=True
@@ -122,10 +124,8 @@ def blupf90_solutions(analysis: Analysis, tables: dict[str, pl.DataFrame]) -> di
     def wide(name: str, width: int) -> pl.Expr:
         return pl.col(name).cast(pl.String).str.pad_start(width)
 
-    front, value = (
-        [wide("trait_number", 4), wide("effect", 4), wide("level_number", 10)],
-        pl.lit(" ") + wide("estimate", 19),
-    )
+    front = [wide("trait_number", 4), wide("effect", 4), wide("level_number", 10)]
+    value = pl.lit(" ") + wide("estimate", 19)
     rows = rows.with_columns(
         pl.col("estimate").fill_null(0).round(8).cast(pl.Decimal(38, 8)), pl.col("level").replace("", "1")
     )

@@ -43,7 +43,8 @@ def _contains(outer: FixedPart, inner: FixedPart) -> bool:
 def _mean_weights(analysis: Analysis, target: FixedPart, trait: int) -> tuple[pl.Series, Array]:
     """For each level of a factor: equal weight on the levels of the other factors, and covariates at their means."""
     design, records, model = analysis.fixed, analysis.records, analysis.parameters.model
-    seen, parts = records.observed[:, trait], [part for part in analysis.fixed.parts if part.traits[trait]]
+    seen = records.observed[:, trait]
+    parts = [part for part in analysis.fixed.parts if part.traits[trait]]
 
     def cells(columns: tuple[str, ...]) -> Array:
         return Factor.crossed(
@@ -81,8 +82,11 @@ class FixedTests:
     """The parameter file's requests, checked against the model before any estimation."""
 
     def __init__(self, analysis: Analysis) -> None:
-        self.analysis, self.spec, self.design = analysis, analysis.parameters.inference, analysis.fixed
-        self.where, self.combinations = analysis.inputs.origin.where("inference"), list[Combination]()
+        self.analysis = analysis
+        self.spec = analysis.parameters.inference
+        self.design = analysis.fixed
+        self.where = analysis.inputs.origin.where("inference")
+        self.combinations = list[Combination]()
         self.is_wanted = bool(self.spec.wald or self.spec.means or self.spec.contrasts)
         if self.is_wanted and not 0 < len(self.design.fitted) <= MAX_COLUMNS:
             raise InputError(
@@ -119,13 +123,15 @@ class FixedTests:
 
     def _coordinates(self, trait: int) -> Array:
         """Each column of the trait's design, in terms of its fitted columns."""
-        rows, fitted = (self.design.matrix[self.analysis.model.observed[:, trait]], self.design.fitted[:, trait])
+        rows = self.design.matrix[self.analysis.model.observed[:, trait]]
+        fitted = self.design.fitted[:, trait]
         gram = cross(rows, rows).toarray()[fitted] * self.design.present[:, trait]
         return np.linalg.solve(gram[:, fitted], gram)
 
     def _hypotheses(self, trait: int, coordinates: Array, covariance: Array) -> list[tuple[str, Array]]:
         """For each term, rows that test it after all the terms that do not contain it (type II)."""
-        parts, result = [part for part in self.design.parts if part.traits[trait]], []
+        parts = [part for part in self.design.parts if part.traits[trait]]
+        result = []
         whiten = scipy.linalg.solve_triangular(np.linalg.cholesky(covariance), np.eye(len(covariance)), lower=True)
         whitened = whiten @ coordinates
         whitened /= np.maximum(np.linalg.norm(whitened, axis=0), 1e-300)
@@ -149,7 +155,9 @@ class FixedTests:
             engine.evaluate(matrices)
             return np.einsum("rp,pr->r", rows, engine.fixed_solve(rows.T))
 
-        centre, space, spread = engine.matrices, estimates.space, np.zeros(len(rows))
+        centre = engine.matrices
+        space = estimates.space
+        spread = np.zeros(len(rows))
         values, vectors = np.linalg.eigh(np.zeros((0, 0)) if estimates.covariance is None else estimates.covariance)
         for step in (STEP * vectors * np.sqrt(np.maximum(values, 0))).T[values > 0]:
             up, down = (
@@ -163,11 +171,13 @@ class FixedTests:
     def tables(self, estimates: Estimates, engine: Engine) -> dict[str, pl.DataFrame]:
         from scipy import special
 
-        analysis, numbers = self.analysis, self.analysis.model.fixed_numbers()
+        analysis = self.analysis
+        numbers = self.analysis.model.fixed_numbers()
         solution = (self.design.least_squares / analysis.scales + engine.solution.fixed[:, :, 0])[self.design.fitted]
         wanted: list[tuple[str, dict[str, Any], int, Array]] = []
         for t in range(len(analysis.traits)):
-            coordinates, fitted = self._coordinates(t), self.design.fitted[:, t]
+            coordinates = self._coordinates(t)
+            fitted = self.design.fitted[:, t]
             own = np.eye(len(solution))[numbers[fitted, t]]
             if self.spec.wald and len(own):
                 hypotheses = self._hypotheses(t, coordinates, own @ engine.fixed_solve(own.T))
@@ -184,7 +194,8 @@ class FixedTests:
         for (table, labels, t, rows), variance, df in zip(wanted, variances, degrees, strict=False):
             row = {**labels, "trait": analysis.traits[t]}
             if table == "wald_tests":
-                statistic, pooled = (float(np.mean((rows @ solution) ** 2)) if len(rows) else np.nan, _pooled(df))
+                statistic = float(np.mean((rows @ solution) ** 2)) if len(rows) else np.nan
+                pooled = _pooled(df)
                 row |= {
                     "df": len(rows),
                     "denominator_df": pooled,
@@ -197,10 +208,8 @@ class FixedTests:
                     if len(rows)
                     else (np.nan,) * 3
                 )
-                reach, scale = (
-                    special.stdtrit(min(pooled, 1e9), 0.5 + self.spec.level / 2) * error,
-                    analysis.scales[t],
-                )
+                reach = special.stdtrit(min(pooled, 1e9), 0.5 + self.spec.level / 2) * error
+                scale = analysis.scales[t]
                 row |= {
                     "estimate": value * scale,
                     "se": error * scale,

@@ -51,7 +51,8 @@ def term_tests(analysis: Analysis, likelihood: Likelihood, best: Maximum, shift:
             covariances[k] = covariances[k].held_at_zero(row, row)
         space = ParameterSpace(tuple(map(made_definite, covariances)))
         reduced = maximize(likelihood, Search(space, space.start), Settings(), check=False)
-        statistic, dropped = max(2 * (best.loglik - reduced.loglik), 0), best.space.size - space.size
+        statistic = max(2 * (best.loglik - reduced.loglik), 0)
+        dropped = best.space.size - space.size
         p_value, distribution = ratio_test(statistic, dropped, variances)
         if reduced.failure or not variances:
             log.warning(f"No likelihood-ratio test of '{name}': {reduced.failure or 'its variance is held.'}")
@@ -100,7 +101,8 @@ def profile_tables(
 
     for index, each in enumerate(wanted):
         progress("Profile likelihoods", index, len(wanted))
-        function, estimate = of_vector(each.function), estimates.of(each.function)[0]
+        function = of_vector(each.function)
+        estimate = estimates.of(each.function)[0]
         if not np.isfinite(estimate) or not function(best.vector)[1].any():
             continue  # it is held, or is the correlation of something that does not vary
         found = profile(likelihood, best, function, normal_quantile(analysis.parameters.inference.level))

@@ -35,8 +35,10 @@ def _solved(estimates: Estimates, engine: Engine, k: int, prediction: Prediction
 
 def _variances(estimates: Estimates, engine: Engine, k: int, coded: CodedMarkers) -> Array:
     """The variance of z'G^-1 u for each marker and component (Aguilar et al. 2019): a quadratic form in P."""
-    block, loadings = engine.model.blocks[k], estimates.matrices[k] @ estimates.analysis.transforms[k].T
-    relationship, result = block.relationship, np.empty((coded.genotypes.markers, block.width))
+    block = engine.model.blocks[k]
+    loadings = estimates.matrices[k] @ estimates.analysis.transforms[k].T
+    relationship = block.relationship
+    result = np.empty((coded.genotypes.markers, block.width))
     for low in range(0, len(result), TEST_BATCH):
         progress("Marker tests", low, len(result))
         codes = np.ascontiguousarray(coded.codes(slice(low, low + TEST_BATCH)).T)
@@ -57,9 +59,10 @@ def _windows(markers: MarkerSet, effects: Array, size: int) -> tuple[pl.DataFram
     ordered = ordered.with_columns(
         window=pl.struct("first", pl.int_range(pl.len()).over("chromosome") // size).rle_id()
     )
-    order, window = (ordered["index"].to_numpy().astype(np.int64), ordered["window"].to_numpy().astype(np.int64))
+    order, window = ordered["index"].to_numpy().astype(np.int64), ordered["window"].to_numpy().astype(np.int64)
     starts = np.append(np.flatnonzero(np.diff(window, prepend=-1)), len(order))
-    variances, coded = np.empty((len(starts) - 1, effects.shape[1])), markers.coded
+    variances = np.empty((len(starts) - 1, effects.shape[1]))
+    coded = markers.coded
     step = max(2**22 // (coded.genotypes.animals * size), 1)
     for low in range(0, len(variances), step):
         high = min(low + step, len(variances))
@@ -87,9 +90,12 @@ def marker_tables(
     for k, prediction in enumerate(predicted):
         if not options or (markers := prediction.design.levels.markers) is None:
             continue
-        coded, scale = markers.coded, prediction.design.levels.marker_share * markers.coded.weights[:, None]
+        coded = markers.coded
+        scale = prediction.design.levels.marker_share * markers.coded.weights[:, None]
         totals = coded.by_marker(_solved(estimates, engine, k, prediction))
-        effects, errors, p_values = (scale * totals, np.full(totals.shape, np.nan), np.full(totals.shape, np.nan))
+        effects = scale * totals
+        errors = np.full(totals.shape, np.nan)
+        p_values = np.full(totals.shape, np.nan)
         if options is not True and options.p_values and not engine.exact:
             log.warning("Marker p-values need a direct solver, so they are left empty.")
         elif options is not True and options.p_values:
@@ -97,7 +103,8 @@ def marker_tables(
 
             variances = _variances(estimates, engine, k, coded)
             spread = np.sqrt(np.where(variances > 1e-12 * variances.max(axis=0), variances, np.nan))
-            errors, p_values = scale * spread, 2 * ndtr(-np.abs(totals) / spread)
+            errors = scale * spread
+            p_values = 2 * ndtr(-np.abs(totals) / spread)
         windows = None if options is True else _windows(markers, effects, options.window)
         for component, (effect, trait) in enumerate(prediction.design.components):
             names = {"effect": pl.lit(effect.name), "trait": pl.lit(analysis.traits[trait])}

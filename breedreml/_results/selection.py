@@ -55,7 +55,9 @@ class Selection:
     """The parameter file's `selection`, checked against the model before any estimation."""
 
     def __init__(self, analysis: Analysis, contexts: list[Context]) -> None:
-        self.analysis, self.spec, self.merits = (analysis, analysis.parameters.selection, merits(analysis, contexts))
+        self.analysis = analysis
+        self.spec = analysis.parameters.selection
+        self.merits = merits(analysis, contexts)
         self.where = analysis.inputs.origin.where("selection")
         self.blocks = sorted({merit.block for merit in self.merits})
         if not self.merits and (self.spec.model_fields_set or analysis.parameters.save.animals):
@@ -84,7 +86,8 @@ class Selection:
                 self.spec.base_animals,
                 f"the levels of '{design.name}'",
             )
-        years, (first, last) = birth_years(self.analysis, design), self.spec.base_years or (0, 0)
+        years = birth_years(self.analysis, design)
+        (first, last) = self.spec.base_years or (0, 0)
         if not len(base := np.flatnonzero((years >= first) & (years <= last))):
             raise InputError(
                 f"{self.where}.base_years: no level of '{design.name}' was born from {first:g} to {last:g}. "

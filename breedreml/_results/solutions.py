@@ -56,7 +56,8 @@ class Prediction:
 
     def table(self, weights: Array, labels: pl.DataFrame) -> pl.DataFrame:
         """A row for each level and combination; `labels` has a row for each combination."""
-        ids, numbers = self.design.levels.ids, (part.ravel() for part in self.combine(weights))
+        ids = self.design.levels.ids
+        numbers = (part.ravel() for part in self.combine(weights))
         columns: dict[str, Any] = labels[np.tile(np.arange(len(weights)), len(ids))].to_dict() | dict(
             zip(("ebv", "pev", "reliability"), numbers, strict=True)
         )
@@ -83,7 +84,8 @@ def fixed_effects(analysis: Analysis, solution: Solution) -> Array:
 
 def predictions(estimates: Estimates, engine: Engine) -> list[Prediction]:
     analysis, result = estimates.analysis, []
-    fixed, wanted = fixed_effects(analysis, engine.solution), analysis.parameters.estimation.reliabilities
+    fixed = fixed_effects(analysis, engine.solution)
+    wanted = analysis.parameters.estimation.reliabilities
     for k, design in enumerate(analysis.random):
         transform, relationship = analysis.transforms[k], design.levels.relationship
         deviations = engine.solution.scores[k][:, :, 0] @ (estimates.matrices[k] @ transform.T)
@@ -115,8 +117,10 @@ def effect_tables(analysis: Analysis, predicted: list[Prediction]) -> dict[str, 
 
 
 def fixed_table(analysis: Analysis, engine: Engine) -> pl.DataFrame:
-    design, numbers = analysis.fixed, analysis.model.fixed_numbers()
-    variances, pairs = np.zeros(design.fitted.shape), (abs(design.back).T @ abs(design.back)).tocoo()
+    design = analysis.fixed
+    numbers = analysis.model.fixed_numbers()
+    variances = np.zeros(design.fitted.shape)
+    pairs = (abs(design.back).T @ abs(design.back)).tocoo()
     for trait in (
         range(len(analysis.traits))
         if analysis.parameters.estimation.reliabilities and analysis.model.fixed_rank
@@ -152,9 +156,7 @@ def residuals(analysis: Analysis, engine: Engine) -> Array:
 def residual_table(analysis: Analysis, errors: Array) -> pl.DataFrame:
     records, seen = analysis.records, analysis.model.observed
     record, trait = np.nonzero(seen)
-    observed, residual = (
-        np.column_stack([records.numbers[name] for name in analysis.traits])[seen],
-        (errors * analysis.scales)[seen],
-    )
+    observed = np.column_stack([records.numbers[name] for name in analysis.traits])[seen]
+    residual = (errors * analysis.scales)[seen]
     columns = {"line": records.lines[record], "trait": pl.Series(analysis.traits).gather(trait), "observed": observed}
     return pl.DataFrame({**columns, "fitted": observed - residual, "residual": residual})

@@ -76,7 +76,8 @@ def _compile(function: Function, **options: Any) -> Any:
 def _cached(function: Function, counts_references: bool) -> Function:
     compiled = _compile(function, nogil=True, _nrt=counts_references)
     if (folder := cache_folder()) and not numba.config.DISABLE_JIT:
-        previous, numba.config.CACHE_DIR = numba.config.CACHE_DIR, str(folder)
+        previous = numba.config.CACHE_DIR
+        numba.config.CACHE_DIR = str(folder)
         with contextlib.suppress(OSError, RuntimeError):
             compiled._cache = _SharedCache(function)
         numba.config.CACHE_DIR = previous

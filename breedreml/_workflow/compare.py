@@ -99,10 +99,8 @@ def _test_against(smaller: dict[str, Any], larger: dict[str, Any]) -> tuple[Any,
         {(trait, term) for trait, fixed in run["comparability"]["fixed_effects"].items() for term in fixed["terms"]}
         for run in (smaller, larger)
     ]
-    statistic, added = (
-        2 * (larger["loglik"] - smaller["loglik"]),
-        len(many - few) + larger["fixed_rank"] - smaller["fixed_rank"],
-    )
+    statistic = 2 * (larger["loglik"] - smaller["loglik"])
+    added = len(many - few) + larger["fixed_rank"] - smaller["fixed_rank"]
     if not (few <= many and terms[0] <= terms[1] and added > 0 and statistic > -1e-4):
         return statistic, None, None, "not nested by name: use AIC"
     held = {frozenset([(row["effect1"], row["trait1"])]) for row in smaller["variance_components"] if row["estimate"]}

@@ -28,7 +28,9 @@ MAX_EXACT_ORDER = 4_000
 
 
 def _information(analysis: Analysis, space: ParameterSpace) -> Array:
-    model, spec, matrices = analysis.model, analysis.parameters.estimation, space.matrices(space.start)
+    model = analysis.model
+    spec = analysis.parameters.estimation
+    matrices = space.matrices(space.start)
     if order_of(model) <= MAX_EXACT_ORDER:
         require_room(model, space.size, "The expected information")
         return WTransformation(model, space, matrices, restricted=True).information()
@@ -36,11 +38,9 @@ def _information(analysis: Analysis, space: ParameterSpace) -> Array:
         "The expected standard errors are approximate: "
         f"the information is averaged over {spec.samples} simulated data sets."
     )
-    likelihood, rng, total = (
-        Likelihood(plan_for(analysis).build(), space),
-        np.random.default_rng(spec.seed),
-        np.zeros((space.size, space.size)),
-    )
+    likelihood = Likelihood(plan_for(analysis).build(), space)
+    rng = np.random.default_rng(spec.seed)
+    total = np.zeros((space.size, space.size))
     likelihood.value(space.start)
     for sample in range(spec.samples):
         progress("Simulated data sets", sample, spec.samples)
@@ -56,7 +56,8 @@ def _two_component_tables(analysis: Analysis) -> dict[str, pl.DataFrame]:
         return {}
     units = np.array([transform.item() ** 2 for transform in analysis.transforms])
     whole, reduced = spectra(analysis.model, units[1] / units[0])
-    truth, rows = np.array([given.values.item() for given in analysis.given]), []
+    truth = np.array([given.values.item() for given in analysis.given])
+    rows = []
     for method, basis, means, variances in approximations(whole, reduced, *truth) if reduced.rank else ():
         rows += [
             (method, basis, given.name, means[k], means[k] - truth[k], variances[k])

@@ -65,13 +65,16 @@ class Evaluation:
         self.contexts = contexts(analysis)
         self.derived = derived_parameters(analysis, self.contexts)
         self.profiled = likelihood_tests.to_profile(analysis, self.derived)
-        self.fixed_tests, self.selection = FixedTests(analysis), Selection(analysis, self.contexts)
+        self.fixed_tests = FixedTests(analysis)
+        self.selection = Selection(analysis, self.contexts)
         self.matrices = exports.matrices_to_save(analysis)
         exports.solution_order(analysis)
         self.shift = analysis.loglik_shift(self.parameters.estimation.method != "ml")
 
     def _variance_tables(self, estimates: Estimates, fitting: Fitting) -> dict[str, pl.DataFrame]:
-        derived, best, likelihood = (parameter_table(estimates, self.derived), estimates.maximum, fitting.likelihood)
+        derived = parameter_table(estimates, self.derived)
+        best = estimates.maximum
+        likelihood = fitting.likelihood
         tables = {
             "variance_components": estimates.components(),
             "genetic_parameters": derived.filter(pl.col("x").is_null()).drop("x"),
@@ -143,10 +146,8 @@ class Evaluation:
         model, method = self.analysis.model, self.parameters.estimation.method
         if not np.isfinite(loglik) or method not in (*LIKELIHOOD_METHODS, "blup"):
             return {"loglik": None}
-        fitted, size = (
-            estimates.space.size + model.fixed_rank * (method == "ml"),
-            model.observations - model.fixed_rank * (method != "ml"),
-        )
+        fitted = estimates.space.size + model.fixed_rank * (method == "ml")
+        size = model.observations - model.fixed_rank * (method != "ml")
         deviance = -2 * (loglik + self.shift)
         return {"loglik": loglik + self.shift} | (
             {} if method == "blup" else {"aic": deviance + 2 * fitted, "bic": deviance + fitted * float(np.log(size))}
@@ -156,7 +157,9 @@ class Evaluation:
         analysis, findings = self.analysis, self.analysis.inputs.findings
         estimates = fitting.estimate()
         _report_boundary(estimates)
-        tables, engine, loglik = self._variance_tables(estimates, fitting), None, np.nan
+        tables = self._variance_tables(estimates, fitting)
+        engine = None
+        loglik = np.nan
         record: dict[str, Any] = {
             "diagnostics": {}
             if findings.agreement is None
@@ -176,10 +179,8 @@ class Evaluation:
             )
         if analysis.inputs.genotypes or len(findings.table()):
             tables["genotype_qc"] = findings.table()
-        tables, failure = (
-            {name: finite(table) for name, table in tables.items()},
-            estimates.failure or (engine.failure if engine else None),
-        )
+        tables = {name: finite(table) for name, table in tables.items()}
+        failure = estimates.failure or (engine.failure if engine else None)
         if "reliabilities" in self._approximations(estimates, engine) and any(
             term.with_ for term in self.parameters.model.random.values()
         ):

@@ -76,10 +76,8 @@ def plan_for(analysis: Analysis, ranks: Ranks = ALONE) -> Plan:
         from breedreml._linalg.cholmod import load_cholmod
 
         load_cholmod()
-    model, request = (
-        analysis.model.pruned() if estimating else analysis.model,
-        request_for(analysis, estimating, ranks),
-    )
+    model = analysis.model.pruned() if estimating else analysis.model
+    request = request_for(analysis, estimating, ranks)
     request = replace(request, restricted=spec.method != "ml")
     if ranks.rank > 0:
         if ranks.gather(None)[0] != "iterative":
@@ -240,7 +238,8 @@ class Fitting:
 
 
 def _history(analysis: Analysis, best: loop.Maximum) -> pl.DataFrame:
-    shift, space = analysis.loglik_shift(analysis.parameters.estimation.method == "reml"), best.space
+    shift = analysis.loglik_shift(analysis.parameters.estimation.method == "reml")
+    space = best.space
     rows = [
         (number, each.loglik + shift, each.em_weight, each.update_norm, each.gradient_norm)
         for number, each in enumerate(best.rounds, start=1)

@@ -21,7 +21,9 @@ MINQUE_METHODS = ("minque", "mivque0", "iterated-minque")
 
 
 def _minque(analysis: Analysis, method: str) -> Estimates:
-    space, spec, blocks = analysis.space, analysis.parameters.estimation, len(analysis.random)
+    space = analysis.space
+    spec = analysis.parameters.estimation
+    blocks = len(analysis.random)
     priors = space.matrices(space.start)
     if method == "mivque0":
         priors = [np.eye(len(matrix)) * (k >= blocks) for k, matrix in enumerate(priors)]

@@ -17,7 +17,8 @@ from breedreml._workflow.summary import frame_table, text_table
 
 
 def _animal_table(data: PedigreeData) -> pl.DataFrame:
-    pedigree, labels = data.pedigree, data.ids.extend_constant(None, 1)
+    pedigree = data.pedigree
+    labels = data.ids.extend_constant(None, 1)
     sire, dam = (
         labels.gather(side).fill_null(data.animals[f"{role}_group"]).fill_null("0")
         for side, role in zip(data.parents.T, ("sire", "dam"), strict=True)
@@ -51,7 +52,8 @@ def check_pedigree(path: Path, output: Path, overrides: dict[str, Any]) -> None:
         if spec.depth is not None:
             log.warning("--set depth: this has no effect, because depth is counted back from recorded animals.")
         data = read_pedigree(spec)
-        animals, inbred = _animal_table(data), pl.col("inbreeding") > 1e-12
+        animals = _animal_table(data)
+        inbred = pl.col("inbreeding") > 1e-12
         facts = animals.select(
             animals=pl.len(),
             founders=(pl.col("known_parents") == 0).sum(),

@@ -43,7 +43,8 @@ def _score(effects: pl.DataFrame, data: GenotypeData, source: Path) -> pl.DataFr
     """One effect on one trait. A marker that cannot be matched counts as missing, which is its mean."""
     require_named(effects, str(source))
     rows = positions(effects["marker"], data.markers["marker"])
-    own, theirs = effects.filter(rows >= 0), data.markers[rows[rows >= 0]]
+    own = effects.filter(rows >= 0)
+    theirs = data.markers[rows[rows >= 0]]
     unnamed = (own["allele"].is_null() | theirs["allele"].is_null()).to_numpy()
 
     def agree(first: str, second: str) -> pl.Series:
@@ -71,15 +72,11 @@ def _score(effects: pl.DataFrame, data: GenotypeData, source: Path) -> pl.DataFr
             f"{label}: {len(effects) - len(own):,} markers are absent, "
             f"and {(~usable).sum():,} have other alleles ({others or 'none'}). They count as missing."
         )
-    genotypes, is_dominance = (
-        data.genotypes.with_markers(rows[rows >= 0][usable]),
-        effects["coding"][0] == "dominance",
-    )
+    genotypes = data.genotypes.with_markers(rows[rows >= 0][usable])
+    is_dominance = effects["coding"][0] == "dominance"
     frequency = np.where(flipped, 1 - own["frequency"].to_numpy(), own["frequency"].to_numpy())[usable]
-    values, tally = (
-        own["estimate"].to_numpy()[usable] * np.where(flipped[usable] & ~np.bool_(is_dominance), -1, 1),
-        genotypes.tally,
-    )
+    values = own["estimate"].to_numpy()[usable] * np.where(flipped[usable] & ~np.bool_(is_dominance), -1, 1)
+    tally = genotypes.tally
     if unnamed.any():
         log.warning(f"{label}: a file does not name its alleles, so both are taken to count the same ones.")
     if genotypes.animals >= 20 and frequency.std() > 0.05 and np.mean(np.abs(tally.frequency - frequency) > 0.5) > 0.1:
@@ -108,7 +105,8 @@ def predict(effects_path: Path, genotypes: Path, marker_map: Path | None, output
     source = effects_path / "marker_effects.csv" if effects_path.is_dir() else effects_path
     with OutputFolder(output, [source, genotypes], "predictions.json") as folder:
         folder.require_free(["predictions.csv", "predictions.json"])
-        effects, data = _read_effects(source), read_genotypes(GenotypeFile(file=genotypes, map=marker_map))
+        effects = _read_effects(source)
+        data = read_genotypes(GenotypeFile(file=genotypes, map=marker_map))
         require_named(data.markers, data.name)
         is_numbered = (
             effects["allele"].is_null().all() and not effects["marker"].cast(pl.Int64, strict=False).has_nulls()

@@ -37,7 +37,8 @@ MIN_ANIMALS = 5
 
 def _partial_model(analysis: Analysis, kept: Array) -> MixedModel:
     """Some of the records, without the fixed effects that they can no longer estimate."""
-    model, fitted = analysis.model.with_records(np.flatnonzero(kept)), analysis.model.fitted.copy()
+    model = analysis.model.with_records(np.flatnonzero(kept))
+    fitted = analysis.model.fitted.copy()
     is_covariate = np.repeat(
         [part.is_covariate for part in analysis.fixed.parts], [len(part.levels) for part in analysis.fixed.parts]
     ).astype(bool)
@@ -69,7 +70,9 @@ class _Evaluator:
 
     def effects(self, engine: Engine, responses: Array) -> tuple[list[Array], Array]:
         """In the user's units: each block's levels x components x sides, and the fixed effects."""
-        analysis, solution, values = self.analysis, engine.solve(responses), []
+        analysis = self.analysis
+        solution = engine.solve(responses)
+        values = []
         if engine.failure:
             raise InputError(engine.failure)
         fixed = solution.fixed * analysis.scales[:, None]
@@ -98,11 +101,9 @@ def _as_days(cells: pl.Series) -> pl.Series:
 
 def _left_out(analysis: Analysis, design: RandomDesign, animal: Array) -> tuple[Array, Array]:
     """Flags for the records left out of the partial evaluation, and the focal animals, who lose all theirs."""
-    spec, table, where = (
-        analysis.parameters.validation,
-        analysis.inputs.table,
-        analysis.inputs.origin.where("validation"),
-    )
+    spec = analysis.parameters.validation
+    table = analysis.inputs.table
+    where = analysis.inputs.origin.where("validation")
     if spec.animals:
         listed = require_known(
             read_ids(spec.animals), design.levels.ids, spec.animals, f"the levels of '{design.name}'"
@@ -158,7 +159,8 @@ def _forward(evaluator: _Evaluator, whole: Engine, chosen: list[Merit], animal: 
             f"for {count(len(focal), 'focal animal')}. Move the cut."
         )
     log.info(f"Forward validation: {out.sum():,} records left out; {len(focal):,} focal animals")
-    partial, reference = evaluator.engine(~out), np.setdiff1d(animal[~out], [-1])
+    partial = evaluator.engine(~out)
+    reference = np.setdiff1d(animal[~out], [-1])
 
     def focal_values(responses: Array) -> list[list[Array]]:
         """By merit, the whole and partial EBVs.
@@ -182,7 +184,9 @@ def _forward(evaluator: _Evaluator, whole: Engine, chosen: list[Merit], animal: 
         float((1 - inbreeding) * merit.weights @ estimates.user_matrices[merit.block] @ merit.weights)
         for merit in chosen
     ]
-    observed, rng, draws = focal_values(evaluator.response), np.random.default_rng(spec.validation.seed), []
+    observed = focal_values(evaluator.response)
+    rng = np.random.default_rng(spec.validation.seed)
+    draws = []
     # Focal animals are related, so resampling them would understate the errors. Data drawn from the model do not.
     for done in range(0, SIMULATIONS, BATCH):
         progress("Simulations for the intervals", done, SIMULATIONS)
@@ -190,12 +194,10 @@ def _forward(evaluator: _Evaluator, whole: Engine, chosen: list[Merit], animal: 
         draws.append(
             [_lr_statistics(pair[0], pair[1], variance) for pair, variance in zip(values, variances, strict=True)]
         )
-    errors, reach, rows, pairs = (
-        np.concatenate(draws, axis=2).std(axis=2, ddof=1),
-        normal_quantile(spec.inference.level),
-        [],
-        [],
-    )
+    errors = np.concatenate(draws, axis=2).std(axis=2, ddof=1)
+    reach = normal_quantile(spec.inference.level)
+    rows = []
+    pairs = []
     for merit, pair, variance, spread in zip(chosen, observed, variances, errors, strict=True):
         names = {"bias": 0.0, "bias_in_genetic_sd": 0.0, "dispersion": 1.0, "accuracy_ratio": None, "accuracy": None}
         for (name, expected), value, error in zip(
@@ -236,7 +238,8 @@ def _forward(evaluator: _Evaluator, whole: Engine, chosen: list[Merit], animal: 
 def _folds(evaluator: _Evaluator, whole: Engine, ids: pl.Series, animal: Array) -> Iterator[dict[str, Any]]:
     """The correlation of left-out predictions with phenotypes adjusted for the fixed and unrelated effects."""
     analysis, spec = evaluator.analysis, evaluator.analysis.parameters.validation
-    folds, recorded = spec.folds or DEFAULT_FOLDS, np.setdiff1d(animal, [-1])
+    folds = spec.folds or DEFAULT_FOLDS
+    recorded = np.setdiff1d(animal, [-1])
     if len(recorded) < MIN_ANIMALS * folds:
         raise InputError(
             f"{analysis.inputs.origin.where('validation')}: "
@@ -294,15 +297,14 @@ def validate(job: Job, output: Path | None) -> tuple[dict[str, pl.DataFrame], st
             raise InputError(
                 f"The estimate for '{estimates.indefinite[0]}' is negative, so there are no EBVs to validate."
             )
-        evaluator, tables = _Evaluator(estimates, sorted({merit.block for merit in candidates})), {}
+        evaluator = _Evaluator(estimates, sorted({merit.block for merit in candidates}))
+        tables = {}
         whole = evaluator.engine(np.ones(len(animal), np.bool_))
         if spec.cut or spec.animals:
             tables = _forward(evaluator, whole, chosen, animal)
         if spec.folds or not tables:
-            by_fold, ability = (
-                pl.DataFrame(_folds(evaluator, whole, design.levels.ids, animal)).fill_nan(None),
-                pl.col("predictive_ability"),
-            )
+            by_fold = pl.DataFrame(_folds(evaluator, whole, design.levels.ids, animal)).fill_nan(None)
+            ability = pl.col("predictive_ability")
             means = by_fold.group_by("trait", maintain_order=True).agg(
                 estimate=ability.mean(), se=ability.std() / ability.count().sqrt()
             )

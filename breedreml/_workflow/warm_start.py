@@ -38,7 +38,9 @@ def _solutions(folder: Path) -> pl.DataFrame:
 
 def earlier_effects(analysis: Analysis, folder: Path) -> list[Array]:
     """Standardized effects for each block; zero for the levels that are new."""
-    earlier, result, found = _solutions(folder.parent if folder.is_file() else folder), [], 0
+    earlier = _solutions(folder.parent if folder.is_file() else folder)
+    result = []
+    found = 0
 
     def look_up(effect: str, trait: int, labels: pl.Series) -> Array:
         own = earlier.filter(effect=effect, trait=analysis.traits[trait])

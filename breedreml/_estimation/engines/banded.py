@@ -47,14 +47,16 @@ class BandEngine(MarginalEngine):
 def _contrast_model(contrasts: Array) -> MixedModel:
     size, traits = contrasts.shape
     block = RandomBlock(Identity(size), (compact(sp.eye_array(size)),), np.zeros(traits, np.int64), np.arange(traits))
-    observed, fitted = np.ones((size, traits), np.bool_), np.ones((0, traits), np.bool_)
+    observed = np.ones((size, traits), np.bool_)
+    fitted = np.ones((0, traits), np.bool_)
     no_fixed = compact(sp.csr_array((size, 0)))
     return MixedModel(contrasts, observed, np.ones(size), np.zeros(size, np.int64), no_fixed, fitted, (block,))
 
 
 def banded_engine(model: MixedModel, dtype: type = np.float32) -> Engine:
     """For a model with equal designs. Its likelihood is the model's, to `dtype`'s precision, but for a constant."""
-    block, scale = model.blocks[0], np.sqrt(model.weights)[:, None]
+    block = model.blocks[0]
+    scale = np.sqrt(model.weights)[:, None]
     incidence = compact(block.effects[0][:, block.recorded_levels].multiply(scale))
     related = block.relationship.submatrix(block.recorded_levels)
     band, contrasts = reduce_to_band(

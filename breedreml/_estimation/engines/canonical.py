@@ -26,7 +26,8 @@ class CanonicalEngine(Engine):
         # The singular values of a root keep the digits of a small ratio, which eigenvalues would lose.
         lower = np.linalg.cholesky(self.residuals[0])
         axes, ratios, _ = np.linalg.svd(np.linalg.solve(lower, self.roots[0]))
-        self.forward, self.back = np.linalg.solve(lower.T, axes).T, lower @ axes
+        self.forward = np.linalg.solve(lower.T, axes).T
+        self.back = lower @ axes
         count = self.model.records - self.restricted * self.parts[0].model.fixed_rank
         total = 2 * count * float(np.log(lower.diagonal()).sum())
         for part, row, ratio in zip(self.parts, self.forward, ratios, strict=True):

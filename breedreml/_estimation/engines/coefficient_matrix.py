@@ -48,12 +48,15 @@ def _exchange(
     while 0 < stop < len(entries.place) and entries.place[stop] == entries.place[stop - 1]:
         stop += 1
     for entry in range(np.uint64(start), np.uint64(stop)):
-        table, value = np.uint64(entries.table[entry]), entries.value[entry] * (1 if scatter else entries.copies[entry])
+        table = np.uint64(entries.table[entry])
+        value = entries.value[entry] * (1 if scatter else entries.copies[entry])
         rows, columns = np.uint64(entries.row_shape[entry]), np.uint64(entries.column_shape[entry])
         for j in range(shapes[columns, 0]):
-            first, column = entries.place[entry] + j * entries.stride[entry], np.uint64(shapes[columns, j + 1])
+            first = entries.place[entry] + j * entries.stride[entry]
+            column = np.uint64(shapes[columns, j + 1])
             for i in range(shapes[rows, 0]):
-                place, row = np.uint64(first + i), np.uint64(shapes[rows, i + 1])
+                place = np.uint64(first + i)
+                row = np.uint64(shapes[rows, i + 1])
                 if scatter:
                     values[place] += value * tables[table, row, column]
                 else:
@@ -62,7 +65,8 @@ def _exchange(
 
 def _by_pattern(design: Sparse, equations: Equations) -> tuple[Sparse, Array, Array]:
     """The weighted design with a column for each node and pattern that occur together, and those."""
-    patterns, lengths = equations.model.patterns, np.diff(design.indptr)
+    patterns = equations.model.patterns
+    lengths = np.diff(design.indptr)
     count = len(patterns.observed)
     keys = design.indices.astype(np.int64) * count + np.repeat(patterns.of_record, lengths)
     used, columns = (np.arange(design.shape[1]), keys) if count == 1 else np.unique(keys, return_inverse=True)
@@ -104,7 +108,8 @@ class Structure:
     def _products(self) -> Iterator[tuple[Array, ...]]:
         """Rows, columns, kinds and values. A kind numbers two incidences and a pattern, or is -1 - block."""
         equations = self.equations
-        incidences, patterns = equations.incidences, len(equations.model.patterns.observed)
+        incidences = equations.incidences
+        patterns = len(equations.model.patterns.observed)
         chosen = [index for index, incidence in enumerate(incidences) if incidence.part in self.parts]
         for first in chosen:
             left, node, pattern = _by_pattern(incidences[first].design, equations)
@@ -121,10 +126,8 @@ class Structure:
                     kinds = (second * len(incidences) + first) * patterns + pattern[product.row[same]]
                     yield rows[same], columns[same], kinds, product.data[same]
         for block in self.blocks:
-            lower, number = (
-                sp.tril(equations.precisions[block].sparse, format="coo"),
-                self.number[equations.first_node[block + 1] :],
-            )
+            lower = sp.tril(equations.precisions[block].sparse, format="coo")
+            number = self.number[equations.first_node[block + 1] :]
             yield number[lower.row], number[lower.col], np.full(lower.nnz, -1 - block), lower.data
 
 
@@ -155,18 +158,20 @@ class CoefficientMatrix:
     def twin(self, equations: Equations) -> Self:
         """The same entries in storage of its own, for a copy of the equations."""
         other = copy.copy(self)
-        other.equations, other.cholesky = equations, copy.copy(self.cholesky)
-        other.cholesky.values, other.holds, other._spare_factor = np.zeros(len(self.cholesky.values)), "nothing", None
+        other.equations = equations
+        other.cholesky = copy.copy(self.cholesky)
+        other.cholesky.values = np.zeros(len(self.cholesky.values))
+        other.holds = "nothing"
+        other._spare_factor = None
         return other
 
     def _place_entries(self, structure: Structure) -> None:
         first, kinds = self.cholesky.first_equation, structure.kinds
-        count, patterns = len(self.equations.incidences), len(self.equations.model.patterns.observed)
+        count = len(self.equations.incidences)
+        patterns = len(self.equations.model.patterns.observed)
         flipped = first[structure.rows] < first[structure.columns]
-        rows, columns = (
-            np.where(flipped, structure.columns, structure.rows),
-            np.where(flipped, structure.rows, structure.columns),
-        )
+        rows = np.where(flipped, structure.columns, structure.rows)
+        columns = np.where(flipped, structure.rows, structure.columns)
         every = np.arange(count * count * patterns)
         transposed = every.reshape(count, count, patterns).transpose(1, 0, 2).ravel()
         blocks = len(self.equations.precisions)
@@ -185,10 +190,8 @@ class CoefficientMatrix:
             (1 + (rows != columns)).astype(np.int8),
         )
         order = np.argsort(entries.place)
-        self.entries, self._work = (
-            Entries(*(each[order] for each in entries)),
-            len(order) * self.shapes[:, 0].max() ** 2,
-        )
+        self.entries = Entries(*(each[order] for each in entries))
+        self._work = len(order) * self.shapes[:, 0].max() ** 2
 
     def _loadings(self) -> tuple[Array, Array]:
         """For each kind of entry, the whitened loadings of its two incidences."""
@@ -198,7 +201,8 @@ class CoefficientMatrix:
 
     def factor(self) -> bool:
         """Assemble and factor at the equations' present variances. False if that fails."""
-        (left, right), precisions = self._loadings(), self.equations.precisions
+        (left, right) = self._loadings()
+        precisions = self.equations.precisions
         identities = np.tile(np.eye(left.shape[2]), (len(precisions), 1, 1))
         tables = np.concatenate([identities, left.transpose(0, 2, 1) @ right])
         self._spare_factor, values = None, self.cholesky.values
@@ -212,7 +216,9 @@ class CoefficientMatrix:
 
     def factored(self) -> SparseCholesky:
         if self._spare_factor is not None:
-            self.cholesky.values, self._spare_factor, self.holds = self._spare_factor, None, "factor"
+            self.cholesky.values = self._spare_factor
+            self._spare_factor = None
+            self.holds = "factor"
         if self.holds != "factor" and not self.factor():
             raise ArithmeticError("the mixed-model equations are not positive definite")
         return self.cholesky
@@ -232,7 +238,9 @@ class CoefficientMatrix:
 
     def traces(self, keep_factor: bool) -> tuple[list[Array], Array]:
         """With C^-1 the inverse: tr(K^-1 C^-1_ij) by block, and by pattern the whitened sum of W_r C^-1 W_r'."""
-        equations, (left, right), inverse = self.equations, self._loadings(), self.inverted(keep_factor)
+        equations = self.equations
+        (left, right) = self._loadings()
+        inverse = self.inverted(keep_factor)
         blocks = len(equations.precisions)
 
         def gather(start: int, stop: int) -> Array:

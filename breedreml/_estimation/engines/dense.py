@@ -39,7 +39,12 @@ def _exchange(
             own, scales, row = level[first], value[first] * s[component[first]], v[a]
             sums[:] = 0.0
             if simple:
-                related, row, levels, values, scale, dot = (k[own], row[a:], level[a:], value[a:], scales[0], 0.0)
+                related = k[own]
+                row = row[a:]
+                levels = level[a:]
+                values = value[a:]
+                scale = scales[0]
+                dot = 0.0
                 for b in range(len(row)):
                     term = values[b] * related[np.uint64(levels[b])]
                     if add:

@@ -46,7 +46,8 @@ class Equations:
                 self.incidences.append(Incidence(part, on_core, block.selector(effect, model.traits)))
         self.nodes = np.array([len(model.fitted), *(precision.size for precision in self.precisions)])
         self.widths = np.array([model.traits, *(block.width for block in model.blocks)])
-        self.first_node, self.first_unknown = offsets(self.nodes), offsets(self.nodes * self.widths)
+        self.first_node = offsets(self.nodes)
+        self.first_unknown = offsets(self.nodes * self.widths)
         self.size = int(self.first_unknown[-1])
         self._storage = np.empty(0)
 

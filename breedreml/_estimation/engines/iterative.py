@@ -49,7 +49,10 @@ class IterativeEngine(Engine):
     exact = False
 
     def __init__(self, whole: MixedModel, controls: Controls, ranks: Ranks = ALONE) -> None:
-        self.whole, self.controls, self.ranks, self.records = (whole, controls, ranks, ranks.share(whole.records))
+        self.whole = whole
+        self.controls = controls
+        self.ranks = ranks
+        self.records = ranks.share(whole.records)
         super().__init__(whole.with_records(self.records) if ranks.size > 1 else whole, restricted=True)
         self.equations = Equations(self.model)
         self.fixed_equations = Equations(replace(whole, blocks=()))
@@ -84,10 +87,8 @@ class IterativeEngine(Engine):
         equations, model = self.equations, self.model
         self.blocks = []
         for part, precision in enumerate(equations.precisions, start=1):
-            width, own = (
-                equations.widths[part],
-                [k for k, each in enumerate(equations.incidences) if each.part == part],
-            )
+            width = equations.widths[part]
+            own = [k for k, each in enumerate(equations.incidences) if each.part == part]
             blocks = np.zeros((precision.size, width, width))
             for first in own:
                 for second in own:
@@ -117,7 +118,8 @@ class IterativeEngine(Engine):
         self, sides: Array, x: Array, tolerance: float, watch: Callable[[float], None] = lambda error: None
     ) -> Array:
         shape = (*self.model.response.shape, x.shape[1])
-        work, limit = (np.empty(shape), np.empty(shape)), self.controls.max_iterations
+        work = (np.empty(shape), np.empty(shape))
+        limit = self.controls.max_iterations
         error = conjugate_gradients(
             lambda v, out: self._multiply(v, out, work),
             self._precondition,
@@ -169,7 +171,9 @@ class IterativeEngine(Engine):
         equations, response = self.equations, self.model.response[:, :, None]
         equations.set_covariances(self.roots, self.residuals)
         self._prepare_preconditioner()
-        self.x, self.errors, self.failure = np.zeros((equations.size, 1)), [], None
+        self.x = np.zeros((equations.size, 1))
+        self.errors = []
+        self.failure = None
         if self._start is not None:
             for part, precision, lower, effects in zip(
                 equations.parts(self.x)[1:], equations.precisions, self.roots, self._start, strict=True
@@ -179,7 +183,8 @@ class IterativeEngine(Engine):
                 fixed = slice(0, self.fixed_equations.size)
                 self.x[fixed] = self.fixed_matrix.solve(self._sides(response - equations.predict(self.x))[fixed])
         self._iterate(self._sides(response), self.x, self.controls.tolerance, self._watch)
-        self.solution, self._start = equations.solution(response, self.x), self.effects()
+        self.solution = equations.solution(response, self.x)
+        self._start = self.effects()
         return np.nan
 
     def solve(self, responses: Array) -> Solution:
@@ -200,7 +205,8 @@ class IterativeEngine(Engine):
 
     def quadratic(self, responses: Array) -> Array:
         """As e'R^-1 e + a'K^-1 a, whose error is the square of the solver's."""
-        equations, batches = self.equations, self._batches(responses.shape[2])
+        equations = self.equations
+        batches = self._batches(responses.shape[2])
         x = np.concatenate([self._roughly(("working", each.start), responses[:, :, each]) for each in batches], axis=1)
         errors = responses - equations.predict(x)
         priors = zip(equations.precisions, equations.parts(x)[1:], strict=True)
@@ -229,7 +235,8 @@ class IterativeEngine(Engine):
         return approximate_errors(self.whole, self.roots, self.residuals, block)
 
     def fixed_solve(self, sides: Array) -> Array:
-        placed, fitted = np.zeros((self.equations.size, sides.shape[1])), np.flatnonzero(self.model.fitted)
+        placed = np.zeros((self.equations.size, sides.shape[1]))
+        fitted = np.flatnonzero(self.model.fitted)
         placed[fitted] = sides
         return self._iterate(placed, np.zeros(placed.shape), self.controls.tolerance)[fitted]
 

@@ -63,7 +63,8 @@ class MarginalEngine(Engine):
 
     def solve(self, responses: Array) -> Solution:
         model = self.model
-        projected, fixed = np.zeros(responses.shape), np.zeros((*model.fitted.shape, responses.shape[2]))
+        projected = np.zeros(responses.shape)
+        fixed = np.zeros((*model.fitted.shape, responses.shape[2]))
         rotated, fixed[model.fitted] = self._project(self._rotate(responses[model.observed]))
         projected[model.observed] = self._rotate(rotated, back=True)
         scores = []

@@ -74,7 +74,8 @@ class SparseEngine(Engine):
         steps = np.arange(len(lower))
         errors = inverse.values[inverse.diagonal[first[:, None] + steps][:, :, None] + (steps - steps[:, None])]
         if span := self.equations.precisions[block].span:
-            core, errors = errors, np.empty((len(span.core) + len(span.dependent), *lower.shape))
+            core = errors
+            errors = np.empty((len(span.core) + len(span.dependent), *lower.shape))
             errors[span.core] = core
             for i, j in np.transpose(np.tril_indices(len(lower))).tolist():
                 spread = dense.multiply(span.weights, inverse.read_dense(first, (i, j)))
@@ -87,7 +88,8 @@ class SparseEngine(Engine):
         return self.matrix.position[np.flatnonzero(self.model.fitted)]
 
     def fixed_covariances(self, rows: Array, columns: Array) -> Array:
-        inverse, position = self.matrix.inverted(), self._fixed_positions()
+        inverse = self.matrix.inverted()
+        position = self._fixed_positions()
         places = inverse.locate(position[rows], position[columns])
         result = inverse.values[places]
         if len(outside := np.flatnonzero(places < 0)):  # a cross-product that is exactly zero has no entry
@@ -97,6 +99,7 @@ class SparseEngine(Engine):
         return result
 
     def fixed_solve(self, sides: Array) -> Array:
-        ordered, position = np.zeros((self.matrix.cholesky.size, sides.shape[1])), self._fixed_positions()
+        ordered = np.zeros((self.matrix.cholesky.size, sides.shape[1]))
+        position = self._fixed_positions()
         ordered[position] = sides
         return self.matrix.factored().solve(ordered)[position]

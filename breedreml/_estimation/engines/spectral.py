@@ -66,7 +66,8 @@ class SpectralEngine(MarginalEngine):
     def prediction_errors(self, block: int) -> Array:
         relationship, (records, traits) = self.block.relationship, self.model.response.shape
         covariance = self.roots[0] @ self.roots[0].T
-        loading, correction = (self.selector @ covariance, self._by_record(self.correction.T).reshape(records, -1))
+        loading = self.selector @ covariance
+        correction = self._by_record(self.correction.T).reshape(records, -1)
         errors = relationship.diagonal()[:, None, None] * covariance
         for levels in np.array_split(np.arange(len(errors)), len(errors) * records // PEV_TILE + 1):
             related = times(self.incidence, relationship.submatrix(self.block.recorded_levels, levels))
