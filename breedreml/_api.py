@@ -70,8 +70,9 @@ def run(
     `overrides` maps dotted keys to values, like `--set`. Bad input raises `InputError`.
     """
     from breedreml._workflow import run as workflow
+    from breedreml._workflow.job import Job
 
-    job = workflow.Job.of(params if isinstance(params, Mapping) else Path(params), overrides, threads=threads)
+    job = Job.of(params if isinstance(params, Mapping) else Path(params), overrides, threads=threads)
     outcome = workflow.run(job, None if output is None else Path(output), resume)
     return Result(outcome.tables, outcome.record)
 
@@ -91,9 +92,10 @@ def fit(
     the header as line 1.
     """
     from breedreml._workflow import run as workflow
+    from breedreml._workflow.job import Job
 
     frames = {"data": data} | ({} if pedigree is None else {"pedigree": pedigree})
     names = {f"{key}.file": f"the {key} table" for key in frames}
-    job = workflow.Job.of({**(options or {}), "model": dict(model)}, names, frames=frames, threads=threads)
+    job = Job.of({**(options or {}), "model": dict(model)}, names, frames=frames, threads=threads)
     outcome = workflow.fit_in_memory(job)
     return Result(outcome.tables, outcome.record)

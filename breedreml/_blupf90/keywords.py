@@ -102,7 +102,7 @@ class Section:
 
     def __init__(self, source: Path, entries: list[Entry]) -> None:
         self.source = source
-        self.entries = dict[str, Entry]()
+        self.entries: dict[str, Entry] = {}
         self.line = entries[0].line if entries else 1
         for entry in entries:
             if self.entries.setdefault(entry.keyword, entry) is not entry:

@@ -118,9 +118,8 @@ def _random(draft: Draft, section: Section, effect: Entry, kind: Entry, columns:
         _pedigree(draft, section, file)
     if markers:
         draft.put("genotypes.file", markers.file())
-    draft.add_random(
-        "animal", columns, keys | {"relationship": "genomic" if not file else "single-step" if markers else "pedigree"}
-    )
+    with_pedigree = "single-step" if markers else "pedigree"
+    draft.add_random("animal", columns, keys | {"relationship": with_pedigree if file else "genomic"})
     if "mat" in extras:
         draft.add_random("maternal", columns, keys | {"parent": "dam", "with": "animal"})
     _variance(draft, section, "(CO)VARIANCES", "animal", columns, size * (1 + ("mat" in extras)))

@@ -57,8 +57,9 @@ def translate(source: Path, output: Path) -> str:
         _combine(draft, entry)
     if is_renumbered:
         renumbered.translate_effects(draft, head, sections)
-    for section in () if is_renumbered else sections:
-        renumf90.translate_effect(draft, section)
+    else:
+        for section in sections:
+            renumf90.translate_effect(draft, section)
     draft.set_variance(
         "residual", head.require("RANDOM_RESIDUAL" if is_renumbered else "RESIDUAL_VARIANCE").matrix(len(draft.traits))
     )

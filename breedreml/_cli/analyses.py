@@ -40,7 +40,8 @@ def compare(targets: tuple[Path, ...], output: Path | None, threads: int | None,
 
     def work() -> None:
         job = job_from(targets[0], assignments, threads) if len(targets) == 1 else None
-        from breedreml._workflow.compare import compare_methods, compare_runs
+        from breedreml._workflow.compare_methods import compare_methods
+        from breedreml._workflow.compare_runs import compare_runs
 
         return compare_methods(job, output) if job else compare_runs(list(targets))
 

@@ -50,7 +50,7 @@ def job_from(params: Path, assignments: tuple[str, ...], threads: int | None, **
 
     loaded = load(params, parse_overrides(assignments))  # before the heavy imports, so that a typo is reported at once
     limit_table_threads(threads)
-    from breedreml._workflow.run import Job
+    from breedreml._workflow.job import Job
 
     gc.freeze()
     gc.enable()

@@ -31,8 +31,9 @@ def uses_markers(term: RandomTerm) -> bool:
 
 
 def _unknown(location: Location, names: object, known: list[str], what: str) -> Iterator[Finding]:
-    for name in names if isinstance(names, list | dict) else ():
-        if name not in known:
+    """`names` may also be a switch, or absent."""
+    if isinstance(names, list | dict):
+        for name in (name for name in names if name not in known):
             yield location, f"'{name}' is not one of the {what}. {suggestion(name, known)}"
 
 

@@ -47,6 +47,11 @@ def _in_document(document: Any, location: Location) -> Location:
     return tuple(kept)
 
 
+def _in_words(value: Any) -> str:
+    kinds = {type(None): "empty", list: "a list", dict: "a mapping"}
+    return kinds.get(type(value)) or f"'{str(value)[:60]}'"
+
+
 def _causes(error: Any, document: Any) -> Iterator[tuple[Location, int, str]]:
     """Each cause with its place, and a rank: among a value's possible types, the lowest says most."""
     location = _in_document(document, error["loc"])
@@ -59,30 +64,16 @@ def _causes(error: Any, document: Any) -> Iterator[tuple[Location, int, str]]:
     elif error["type"] == "missing" and isinstance(error["loc"][-1], str):
         yield (*location, error["loc"][-1]), 0, "this key is required."
     elif error["type"] == "too_long":
-        yield (location, 0, f"{context['actual_length']} items are more than the limit of {context['max_length']}.")
+        yield location, 0, (f"{context['actual_length']} items are more than the limit of {context['max_length']}.")
     elif error["type"] == "literal_error" and isinstance(given, str) and context["expected"] != "'free'":
         choices = context["expected"].replace(" or ", ", ").replace("'", "").split(", ")
         yield location, 1, f"'{given[:60]}' is not a known value. {suggestion(given, choices)}"
     else:
-        wanted = (
-            "should be a mapping of keys to values"
-            if error["type"] == "model_type"
-            else error["msg"].removeprefix("Input ").split(",")[0]
-        )
-        found = (
-            "empty"
-            if given is None
-            else "a list"
-            if isinstance(given, list)
-            else "a mapping"
-            if isinstance(given, dict)
-            else f"'{str(given)[:60]}'"
-        )
-        yield (
-            location,
-            2 + error["type"].endswith("_type"),
-            f"the value {wanted[0].lower()}{wanted[1:]}, but is {found}.",
-        )
+        wanted = error["msg"].removeprefix("Input ").split(",")[0]
+        if error["type"] == "model_type":
+            wanted = "should be a mapping of keys to values"
+        rank = 2 + error["type"].endswith("_type")
+        yield location, rank, f"the value {wanted[0].lower()}{wanted[1:]}, but is {_in_words(given)}."
 
 
 def _explain(failure: ValidationError, document: Any, origin: Origin) -> str:

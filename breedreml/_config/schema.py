@@ -29,7 +29,9 @@ class UnknownKey(ValueError):
 
 
 def _as_list(value: Any) -> Any:
-    return [] if value is None else [value] if isinstance(value, str | int | float) else value
+    if value is None:
+        return []
+    return [value] if isinstance(value, str | int | float) else value
 
 
 def _as_switch(value: Any) -> Any:
@@ -307,7 +309,7 @@ class Validation(Section):
     cut: str | None = key(None, "Records from this year or date on are left out of the partial evaluation.")
     animals: File | None = key(None, "Or a list of the animals whose records are left out.")
     folds: int | None = key(None, "Cross-validate in this many folds; 5 if there is no cut or list.", ge=2, le=1_000)
-    seed: int = key(1, "For the folds and the bootstrap.", ge=0)
+    seed: int = key(1, "For the folds, and the simulations behind the intervals.", ge=0)
 
 
 class Save(Section):

@@ -46,10 +46,9 @@ def _marked_encoding(start: bytes) -> str | None:
     for mark, encoding in MARKS:
         if start.startswith(mark):
             return encoding
-    for offset, encoding in ((1, "utf-16-le"), (0, "utf-16-be")):
-        if len(start) > 3 and start[offset:200:2].count(0) > 0.8 * len(start[offset:200:2]) > start[
-            1 - offset : 200 : 2
-        ].count(0):
+    even, odd = start[0:200:2], start[1:200:2]
+    for high, low, encoding in ((odd, even, "utf-16-le"), (even, odd, "utf-16-be")):
+        if len(start) > 3 and high.count(0) > 0.8 * len(high) > low.count(0):
             return encoding
     return None
 
@@ -77,11 +76,7 @@ class TextFile:
                 except UnicodeError as error:
                     # Beside valid UTF-8 accents, a bad byte is damage or a mixture, and not another encoding.
                     good = data[: getattr(error, "start", 0)].decode(self.encoding, "ignore")
-                    if (
-                        stated
-                        or not only_ascii
-                        or sum(not c.isascii() for c in data[: 2**18].decode("utf-8", "ignore")) > 0
-                    ):
+                    if stated or not only_ascii or not data[: 2**18].decode("utf-8", "ignore").isascii():
                         line = lines + max(good.count("\n"), good.count("\r"))
                         raise InputError(
                             f"{self.path}, line {line}: a character is not valid {self.encoding.upper()}. "
@@ -92,7 +87,7 @@ class TextFile:
                     decoder = codecs.getincrementaldecoder("cp1252")("backslashreplace")
                     text = decoder.decode(data)
                 only_ascii = only_ascii and text.isascii()
-                lines = lines + text.count("\n")
+                lines += text.count("\n")
                 data = following
                 yield text
 

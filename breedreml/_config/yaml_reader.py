@@ -13,6 +13,7 @@ from breedreml._config.limits import MAX_YAML_DEPTH, MAX_YAML_VALUES
 from breedreml._runtime.errors import InputError
 
 Location = tuple[str | int, ...]
+HINTS = {"\t": " Indent with spaces, not tabs.", "```": " Remove the code fence."}
 
 
 class _Builder:
@@ -86,7 +87,7 @@ def read_yaml(text: str, source: str) -> tuple[Any, dict[Location, int]]:
     except yaml.MarkedYAMLError as error:
         number = getattr(error.problem_mark, "line", 0)
         line = [*text.split("\n"), ""][min(number, text.count("\n") + 1)]
-        hint = " Indent with spaces, not tabs." if "\t" in line else " Remove the code fence." if "```" in line else ""
+        hint = next((advice for mark, advice in HINTS.items() if mark in line), "")
         raise InputError(f"{source}, line {number + 1}: this is not valid YAML: {error.problem}.{hint}") from None
     except yaml.YAMLError as error:
         raise InputError(f"{source}: this is not valid YAML: {str(error).splitlines()[0]}.") from None

@@ -106,7 +106,7 @@ class ParameterSpace:
 
     def change(self, k: int, step: Array) -> Array:
         """The change that a step makes in one matrix."""
-        (rows, columns) = self.elements[k]
+        rows, columns = self.elements[k]
         matrix = np.zeros(self.covariances[k].free.shape)
         matrix[rows, columns] = matrix[columns, rows] = step[self.slices[k]]
         return matrix

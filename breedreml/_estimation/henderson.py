@@ -82,7 +82,8 @@ def method_2(model: MixedModel, response: Array, names: list[str]) -> MomentFit:
     directions = vectors[:, kept] * scale[:, None]
     inverse = (directions / values[kept]) @ directions.T
     inner = np.zeros((algebra.size, algebra.size))
-    inner[np.ix_(algebra.fixed, algebra.fixed)], inner[np.ix_(algebra.fixed, random)] = (-inverse, inverse @ absorbed.T)
+    inner[np.ix_(algebra.fixed, algebra.fixed)] = -inverse
+    inner[np.ix_(algebra.fixed, random)] = inverse @ absorbed.T
     adjust = Form(1.0, inner)
     sources = [replace(s, form=algebra.product(Form(1.0, inner.T), algebra.product(s.form, adjust))) for s in sources]
     sources[-1] = replace(sources[-1], degrees=sources[-1].degrees - kept.sum())

@@ -18,8 +18,7 @@ from breedreml._runtime.log import log
 TOLERANCE = 1e-6
 # Likelihood values alone locate a maximum only to about the square root of their rounding error.
 DERIVATIVE_FREE_TOLERANCE = 1e-5
-# A tiny variance can pass both criteria while far from its maximum, so the step must also be under 0.01 standard
-# errors.
+# A tiny variance can pass both criteria far from its maximum, so the step must also be under 0.01 standard errors.
 ERRORS_PER_TOLERANCE = 1e4
 
 

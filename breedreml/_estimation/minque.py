@@ -55,7 +55,7 @@ def minque(model: MixedModel, space: ParameterSpace, priors: list[Array], rounds
     changes: list[float] = []
     for _ in range(rounds):
         used = priors
-        (estimates, inverse) = _step(model, space, priors)
+        estimates, inverse = _step(model, space, priors)
         changes.append(float(np.sqrt(np.mean((estimates - space.vector(priors)) ** 2))))
         priors = space.matrices(estimates)
         if changes[-1] < tolerance:

@@ -67,9 +67,8 @@ class Patterns:
         both = self.observed[:, :, None] & self.observed[:, None, :]
         padded = np.where(both, np.array(residuals)[self.residual_class], np.eye(self.observed.shape[1]))
         values, vectors = np.linalg.eigh(padded)
-        return (vectors * self.observed[:, :, None] / np.sqrt(values)[:, None, :]).transpose(0, 2, 1), np.log(
-            values
-        ).sum(axis=1)
+        scaled = vectors * self.observed[:, :, None] / np.sqrt(values)[:, None, :]
+        return scaled.transpose(0, 2, 1), np.log(values).sum(axis=1)
 
     def inverses(self, residuals: list[Array]) -> Array:
         """For each pattern, the inverse of R among the observed traits, with zeros elsewhere."""

@@ -60,8 +60,9 @@ def approximations(
     """Rows of method, basis, and the expectations and variances of the two estimates: their equations 9 to 16."""
     rows, rank, error = [], reduced.rank, reduced.counts[-1]
     truth = np.array([term, residual])
+    bases = [("m", reduced.mean), ("alpha", whole.mean)] if error else []
     for method, divisors in (("ml", (whole.rank, whole.counts[-1])), ("reml", (rank, error))):
-        for basis, c in (("m", reduced.mean), ("alpha", whole.mean)) if error else ():
+        for basis, c in bases:
             between, within = (c * term + residual) / divisors[0], residual / divisors[1]
             means = np.array([(rank * between - error * within) / c, error * within])
             variances = 2 * np.array([(rank * between**2 + error * within**2) / c**2, error * within**2])

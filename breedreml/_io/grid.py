@@ -14,15 +14,15 @@ import polars as pl
 
 from breedreml._config.limits import MAX_LINE_BYTES
 from breedreml._config.schema import TableFile
-from breedreml._config.text import TextFile, first_bytes, opened
+from breedreml._config.text import TextFile, first_bytes
+from breedreml._io.frames import FILE_KINDS, WORKBOOK, frame_as_text, read_frame
 from breedreml._runtime.allocation import require_memory
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.errors import InputError, suggestion
+from breedreml._runtime.errors import InputError
 from breedreml._runtime.log import log
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "space": " "}
 SNIFFED_LINES = 200
-WORKBOOK_MARKS, PARQUET_MARK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0"), b"PAR1"
 BED_MARK = b"\x6c\x1b"
 SPACED_CELL = r'"[^"]*"|[^ \t]+'
 
@@ -74,29 +74,6 @@ def _sniff(text: str) -> str:
     return max(scores, key=lambda separator: scores[separator])
 
 
-def frame_as_text(frame: Any, name: str) -> pl.DataFrame:
-    """A polars or pandas table with every value as text. Whole numbers lose their '.0', as IDs must."""
-    if not isinstance(frame, pl.DataFrame):
-        if not hasattr(frame, "iloc"):
-            raise InputError(f"{name}: expected a pandas or polars DataFrame, but got {type(frame).__name__}.")
-        if frame.columns.has_duplicates:
-            raise InputError(f"{name}: the column '{frame.columns[frame.columns.duplicated()][0]}' appears twice.")
-        frame = pl.DataFrame({str(label): _from_pandas(frame[label]) for label in frame.columns})
-    columns = []
-    for column in frame:
-        if column.dtype.is_nested() or column.dtype in (pl.Object, pl.Binary, pl.Duration):
-            column = pl.Series(column.name, [f"<{column.dtype}>"]).new_from_index(0, len(column))
-        text = column.cast(pl.String).fill_null("")
-        columns.append(text.str.strip_suffix(".0") if column.dtype.is_float() else text.str.normalize("NFC"))
-    return pl.DataFrame(columns)
-
-
-def _from_pandas(column: Any) -> pl.Series:
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf":
-        return pl.Series(column.to_numpy(), nan_to_null=True)
-    return pl.Series(column.astype(str).where(column.notna(), "").tolist(), dtype=pl.String)
-
-
 def _frame_rows(frame: pl.DataFrame, header: bool) -> Rows:
     cells = frame.select(pl.concat_list(pl.nth(range(frame.width))).alias("")).to_series()
     if header:
@@ -120,13 +97,19 @@ class Grid:
         start = b"" if self.frame is not None else first_bytes(self.spec.file, 4)
         if start.startswith(BED_MARK):
             raise InputError(f"{self.name}: this is a PLINK .bed file, where a table is expected.")
-        if self.spec.sheet and start not in WORKBOOK_MARKS:
+        kind = FILE_KINDS.get(start)
+        if self.spec.sheet and kind != WORKBOOK:
             log.warning(f"{self.name}: the key 'sheet' has no effect, because this is not a workbook.")
-        if self.frame is not None or start in (*WORKBOOK_MARKS, PARQUET_MARK):
-            frame = self._binary_frame(start) if start else frame_as_text(self.frame, self.name)
-            frames = [_frame_rows(frame, start not in WORKBOOK_MARKS)] if frame.width else []
-            yield from (rows[int(np.searchsorted(rows.lines, self.spec.skip + 1)) :] for rows in frames)
+        if self.frame is None and not kind:
+            yield from self._text_pieces()
             return
+        self.detected = kind or self.detected
+        frame = read_frame(self.spec, kind) if kind else frame_as_text(self.frame, self.name)
+        if frame.width:
+            rows = _frame_rows(frame, header=kind != WORKBOOK)
+            yield rows[int(np.searchsorted(rows.lines, self.spec.skip + 1)) :]
+
+    def _text_pieces(self) -> Iterator[Rows]:
         file, size = TextFile(self.spec.file, self.spec.encoding), 0
         pieces = file.pieces()
         for first, text in pieces:
@@ -173,9 +156,7 @@ class Grid:
         )
 
     def _split_quoted(self, first: int, text: str, separator: str) -> Rows:
-        """For quotes around separators, quotes or line ends, which take a parser that goes through the text in
-        order.
-        """
+        """Quotes around separators, quotes or line ends take a parser that goes through the text in order."""
         reader = csv.reader(io.StringIO(text), delimiter=separator, skipinitialspace=True, strict=True)
         rows, numbers, done = [], [], 0
         try:
@@ -187,42 +168,6 @@ class Grid:
         except csv.Error as error:
             raise InputError(f"{self.name}, line {first + done}: a quote is not closed properly ({error}).") from None
         return Rows(np.array(numbers, np.int64), pl.Series(rows, dtype=pl.List(pl.String)))
-
-    def _binary_frame(self, start: bytes) -> pl.DataFrame:
-        with opened(self.spec.file) as file:
-            content = file.read()
-        self.detected = "Parquet" if start == PARQUET_MARK else "a workbook"
-        try:
-            return frame_as_text(pl.read_parquet(content), self.name) if start == PARQUET_MARK else self._sheet(content)
-        except (InputError, MemoryError):
-            raise
-        except (Exception, pl.exceptions.PanicException) as error:
-            raise InputError(
-                f"{self.name}: it begins like {self.detected}, but cannot be read: {str(error).splitlines()[0]}"
-            ) from None
-
-    def _sheet(self, content: bytes) -> pl.DataFrame:
-        import fastexcel
-
-        book = fastexcel.read_excel(content)
-        sheet = self.spec.sheet or book.sheet_names[0]
-        if sheet not in book.sheet_names:
-            raise InputError(f"{self.name}: there is no sheet '{sheet}'. {suggestion(sheet, book.sheet_names)}")
-        if not self.spec.sheet and len(book.sheet_names) > 1:
-            log.warning(
-                f"{self.name} has {len(book.sheet_names)} sheets. The first, '{sheet}', was read; "
-                "the key 'sheet' picks another."
-            )
-        kinds: tuple[Any, Any] = "string", "float"
-        texts, numbers = (
-            pl.DataFrame(book.load_sheet(sheet, header_row=None, skip_rows=0, dtypes=kind)) for kind in kinds
-        )
-        columns = []
-        # The reader rounds numbers as it turns them into text, so those are taken from the second reading.
-        for text, number, exact in zip(texts, numbers, frame_as_text(numbers, self.name), strict=True):
-            rounded = (text.cast(pl.Float64, strict=False) != number).fill_null(False)
-            columns.append(exact.zip_with(rounded, text.fill_null("")))
-        return frame_as_text(pl.DataFrame(columns), self.name)
 
 
 def with_first(grid: Grid) -> tuple[Rows, Iterator[Rows]]:

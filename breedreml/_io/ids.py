@@ -45,9 +45,9 @@ def near_misses(strays: pl.Series, known: pl.Series) -> str:
 
 def refuse_rounded(ids: pl.Series, table: Table, column: str) -> None:
     """An ID that a spreadsheet has turned into 2.76E+14 has lost its digits, and stands for many animals."""
-    if ids.str.contains("+", literal=True).any() and len(
-        rounded := ids.str.contains(SPREADSHEET_NUMBER).fill_null(False).arg_true()
-    ):
+    if not ids.str.contains("+", literal=True).any():
+        return
+    if len(rounded := ids.str.contains(SPREADSHEET_NUMBER).fill_null(False).arg_true()):
         raise InputError(
             f"{table.where(rounded[0], column)}: "
             f"'{ids[rounded[0]]}' is an ID that a spreadsheet has rounded to scientific "

@@ -143,11 +143,18 @@ def _read_triplets(
     return ids, mirrored(lower.toarray(), from_lower=True)
 
 
+def _first_matrix_row(top: list[list[str]]) -> int:
+    if top[0][0].startswith("!"):  # ASReml's qualifiers
+        return 1
+    lacks_corner = len(top[0]) == len(top[-1]) - 1 > 2  # as R writes a matrix
+    return 0 if lacks_corner else first_full_row(top)
+
+
 def _read_text(spec: MatrixFile, listed: pl.Series | None) -> tuple[pl.Series, Array | Sparse, bool | None]:
     grid = Grid(TableFile(file=spec.file))
     first, pieces = with_first(grid)
     top = [first.row(index) for index in range(min(len(first), 6))]
-    start = 1 if top[0][0].startswith("!") else 0 if len(top[0]) == len(top[-1]) - 1 > 2 else first_full_row(top)
+    start = _first_matrix_row(top)
     if start >= len(top):
         raise InputError(f"{grid.name}: the file holds no matrix.")
     width = len(top[-1]) - (len(top[-1]) > 1 and not top[-1][-1])
@@ -173,7 +180,9 @@ def _read_text(spec: MatrixFile, listed: pl.Series | None) -> tuple[pl.Series, A
 def read_matrix(spec: MatrixFile) -> MatrixData:
     suffixes = [suffix.lower() for suffix in spec.file.suffixes]
     is_gcta = suffixes[-2:] == [".grm", ".bin"] or (suffixes[-2:] == [".grm", ".gz"] and not spec.ids)
-    listed = read_ids(spec.ids) if spec.ids else _gcta_ids(spec.file) if is_gcta else None
+    listed = read_ids(spec.ids) if spec.ids else None
+    if listed is None and is_gcta:
+        listed = _gcta_ids(spec.file)
     if listed is None and {".giv", ".grm"} & set(suffixes):
         raise InputError(
             f"{spec.file}: it holds row numbers and not IDs. Give the list of IDs, in that order, with the key 'ids'."

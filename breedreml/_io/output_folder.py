@@ -137,9 +137,10 @@ class OutputFolder:
         if self._ready.exists():
             plan = json.loads((self.work / "plan").read_text())
             waiting = [name for name in plan["in"] if (self._ready / name).exists()]
-            for name in plan["out"] if waiting == plan["in"] else ():
-                with contextlib.suppress(FileNotFoundError):
-                    (self.path / name).replace(self._aside / name)
+            if waiting == plan["in"]:
+                for name in plan["out"]:
+                    with contextlib.suppress(FileNotFoundError):
+                        (self.path / name).replace(self._aside / name)
             for name in waiting:
                 (self._ready / name).replace(self.path / name)
             self._ready.rmdir()

@@ -20,7 +20,7 @@ LIKE_UNKNOWN = (
 )
 MALE = ("m", "male", "1", "bull", "sire")
 FEMALE = ("f", "female", "2", "w", "cow", "dam")
-MAX_LISTED = 20
+MAX_LISTED, MAX_CHAIN = 20, 39
 
 
 @dataclass(frozen=True)
@@ -117,8 +117,8 @@ def _parents_without_rows(rows: pl.DataFrame, name: str, selfing: bool, problems
     both_parents = rows.filter(pl.col("sire") == pl.col("dam"), not selfing)["sire"]
     is_code = pl.col("id").str.contains(LIKE_UNKNOWN) | pl.col("id").is_in(both_parents.implode())
     sexes = absent.filter(pl.col("id").str.to_lowercase().is_in(MALE + FEMALE))["id"].sort()
-    for role in ("sire", "dam") if len(sexes) > 1 else ():
-        if rows[role].is_in(sexes.implode()).fill_null(False).all() and rows[role].n_unique() > 1:
+    for role in ("sire", "dam"):
+        if len(sexes) > 1 and rows[role].is_in(sexes.implode()).fill_null(False).all() and rows[role].n_unique() > 1:
             problems.add(
                 f"{name}, line {rows['line'][0]}: the {role}'s column holds only {some(sexes.to_list())}, "
                 "so it looks like the sex. Give the file a header, or name its columns with pedigree.columns."
@@ -136,22 +136,22 @@ def _parents_without_rows(rows: pl.DataFrame, name: str, selfing: bool, problems
         )
         if misses := near_misses(absent["id"], rows["id"]):
             message = f"{name}: {count(len(absent), 'parent')} have no row of their own.{misses}"
-            (problems.add if len(absent) == named["id"].n_unique() else log.warning)(message)
+            report = problems.add if len(absent) == named["id"].n_unique() else log.warning
+            report(message)
     return absent["id"]
 
 
 def _break_loops(data: PedigreeData, repair: bool, problems: Problems) -> PedigreeData:
     looped, chains = loops(data.parents, MAX_LISTED)
+    report = log.warning if repair else problems.add
     for chain in chains:
-        shown = [data.describe(animal) for animal in (chain if len(chain) < 40 else chain[:39])] + ["..."] * (
-            len(chain) >= 40
-        )
+        shown = [data.describe(animal) for animal in chain[:MAX_CHAIN]] + ["..."] * (len(chain) > MAX_CHAIN)
         kind = "its own parent" if len(chain) == 2 else "its own ancestor"
         message = (
             f"{data.name}: a loop makes {data.ids[chain[0]]} {kind}: {' -> '.join(shown)}, "
             "where each is a parent of the one before."
         )
-        (log.warning if repair else problems.add)(message)
+        report(message)
     if not repair:
         problems.add(
             f"Correct the {count(int(looped.sum()), 'animal')} in loops, "
@@ -174,12 +174,11 @@ def _report_oddities(data: PedigreeData, dam_is_grandsire: bool, selfing: bool) 
     is_sire, is_dam = (np.bincount(side[side >= 0], minlength=len(side)) > 0 for side in data.parents.T)
     male, female = ((data.animals["sex"] == sex).fill_null(False).to_numpy() for sex in "MF")
     year = data.animals["year"].to_numpy().astype(float)
+    is_dam &= not (selfing or dam_is_grandsire)
     oddities = {
-        "used as both sire and dam (for plants, give pedigree.selfing: true)": is_sire
-        & is_dam
-        & (not selfing and not dam_is_grandsire),
+        "used as both sire and dam (for plants, give pedigree.selfing: true)": is_sire & is_dam,
         "used as a sire but recorded as female": is_sire & female & (not selfing),
-        "used as a dam but recorded as male": is_dam & male & (not selfing and not dam_is_grandsire),
+        "used as a dam but recorded as male": is_dam & male,
         "older than a parent, by birth year": ((data.parents >= 0) & (year[data.parents] > year[:, None])).any(axis=1),
     }
     for oddity, flags in oddities.items():

@@ -63,14 +63,13 @@ class Table:
                 self.has_header
                 and sum(bool(re.fullmatch(r"[-+\d.,eE]+", own)) for own in self.names) > len(self.names) / 3
             )
-            hint = (
-                " The first line looks like data: if the file has no header, name its columns with the key 'columns'."
-                * headless
-            )
             advice = suggestion(name, self.names)
             if {folded(part.strip()) for part in re.split("[*+,]", name)} <= set(map(folded, self.names)):
                 advice = 'Write a list as [a, b], and an interaction as "a:b".'
-            raise InputError(f"{self.name}: there is no column '{name}'. {advice}{hint}")
+            if headless:
+                advice += " The first line looks like data: "
+                advice += "if the file has no header, name its columns with the key 'columns'."
+            raise InputError(f"{self.name}: there is no column '{name}'. {advice}")
         return matches[0]
 
     def first_of(self, names: Iterable[str]) -> str | None:
@@ -160,6 +159,14 @@ def _refuse_stray_rows(table: Table) -> None:
             )
 
 
+def _width_in_use(first: list[str], rows: list[list[str]]) -> int:
+    """The first row's width, less the last columns if they are empty in all these rows."""
+    width = len(first)
+    while width > 1 and not any(any(row[width - 1 :]) for row in rows):
+        width -= 1
+    return width
+
+
 def read_table(spec: TableFile, find_header: HeaderFinder, frame: Any = None, is_result: bool = False) -> Table:
     grid = Grid(spec, frame)
     first, pieces = with_first(grid)
@@ -174,20 +181,14 @@ def read_table(spec: TableFile, find_header: HeaderFinder, frame: Any = None, is
     else:
         header = 0 if frame is not None else find_header(top)
     start = first_full_row(top) if header is None else header + 1
-    cells = top[start] if header is None else first.row(header)
-    while (
-        len(cells) > 1
-        and not cells[-1]
-        and (
-            header is not None
-            or not any(row[len(cells) - 1 :] != [""] * len(row[len(cells) - 1 :]) for row in top[start:])
-        )
-    ):
-        cells = cells[:-1]
-    names = spec.columns or ([str(number + 1) for number in range(len(cells))] if header is None else cells)
-    reference = (
-        "the key 'columns'" if spec.columns else f"line {first.lines[start]}" if header is None else "the header"
-    )
+    if header is None:
+        names = [str(number + 1) for number in range(_width_in_use(top[start], top[start:]))]
+        reference = f"line {first.lines[start]}"
+    else:
+        cells = first.row(header)
+        names, reference = cells[: _width_in_use(cells, [cells])], "the header"
+    if spec.columns:
+        names, reference = spec.columns, "the key 'columns'"
     parts: list[Rows] = [
         require_width(grid, rows[start:] if rows is first else rows, len(names), reference) for rows in pieces
     ]

@@ -123,25 +123,8 @@ def _invert_supernodes(layout: Layout, values: Array, supernodes: Array, y: Arra
         while done < below:
             done += _subtract_ancestor(layout, values, supernode, done, y, place, buffer)
         if not small and below:
-            corner = at(values, panel)
-            gemm(
-                values,
-                (
-                    TRANSPOSED,
-                    PLAIN,
-                    width,
-                    width,
-                    below,
-                    -1.0,
-                    at(y, 0),
-                    below,
-                    corner + 8 * width,
-                    height,
-                    1.0,
-                    corner,
-                    height,
-                ),
-            )
+            z_jj, z_rj, own_y = at(values, panel), at(values, panel + width), at(y, 0)
+            gemm(values, (TRANSPOSED, PLAIN, width, width, below, -1.0, own_y, below, z_rj, height, 1.0, z_jj, height))
         for j in range(width):
             for i in range(j, width):
                 total = values[panel + j * height + i]

@@ -62,24 +62,8 @@ def _backward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
         for i in range(below):
             for k in range(sides):
                 buffer[i, k] = x[rows[width + i], k]
-        gemm(
-            values,
-            (
-                PLAIN,
-                PLAIN,
-                sides,
-                width,
-                below,
-                -1.0,
-                at(buffer, 0),
-                sides,
-                corner + 8 * width,
-                height,
-                1.0,
-                own,
-                sides,
-            ),
-        )
+        under, gathered = corner + 8 * width, at(buffer, 0)
+        gemm(values, (PLAIN, PLAIN, sides, width, below, -1.0, gathered, sides, under, height, 1.0, own, sides))
         trsm(values, (RIGHT, LOWER, PLAIN, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
 
 

@@ -37,7 +37,7 @@ class Factor:
             known = (result.codes >= 0) & (other.codes >= 0)
             pairs, inverse = np.unique((result.codes * len(other.labels) + other.codes)[known], return_inverse=True)
             codes = np.full(records, -1)
-            (first, second) = np.divmod(pairs, max(len(other.labels), 1))
+            first, second = np.divmod(pairs, max(len(other.labels), 1))
             codes[known] = inverse
             result = cls(codes, result.labels.gather(first) + ":" + other.labels.gather(second))
         return result

@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from breedreml._config.schema import ApyCore, GenotypeFile, Parameters
-from breedreml._estimation.engines.choice import TOO_LONG
+from breedreml._estimation.engines.plans import TOO_LONG
 from breedreml._io.ids import read_ids, require_known
 from breedreml._model.genotype_quality import Findings, compare_with_pedigree, find_duplicates, report_duplicates
 from breedreml._relationships.additive import Additive, SubsetInverse

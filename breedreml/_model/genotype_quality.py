@@ -6,7 +6,7 @@ import numpy as np
 import polars as pl
 
 from breedreml._config.schema import GenotypeFile
-from breedreml._io.genotypes import GenotypeData
+from breedreml._io.genotype_data import GenotypeData
 from breedreml._io.ids import positions
 from breedreml._io.pedigree import PedigreeData
 from breedreml._relationships.bit_planes import opposing_homozygotes
@@ -142,9 +142,7 @@ def report_duplicates(found: list[pl.DataFrame], findings: Findings) -> None:
 
 
 def compare_with_pedigree(g: Array, a22: Array, ids: pl.Series, findings: Findings) -> None:
-    """Correlate G with A22 off the diagonal, and list the pairs whose pedigree and genomic relationships are
-    far apart.
-    """
+    """Correlate G with A22 off the diagonal, and list the pairs on which the two are far apart."""
     sums = np.zeros((3, 3))
     far = []
     shift = float(g.mean() - a22.mean())

@@ -10,7 +10,8 @@ from breedreml._config.consistency import idle_keys, uses_markers
 from breedreml._config.loading import Origin
 from breedreml._config.schema import MatrixFile, Parameters
 from breedreml._io.earlier_results import read_record
-from breedreml._io.genotypes import GenotypeData, read_genotypes
+from breedreml._io.genotype_data import GenotypeData
+from breedreml._io.genotypes import read_genotypes
 from breedreml._io.matrices import MatrixData, read_matrix
 from breedreml._io.pedigree import PedigreeData, read_pedigree
 from breedreml._io.table import Table, folded, header_with, read_table

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from breedreml._config.schema import GenotypeFile, MarkerSubset
-from breedreml._io.genotypes import MARKER_NAMES, GenotypeData
+from breedreml._io.genotype_data import MARKER_NAMES, GenotypeData
 from breedreml._io.ids import positions, require_distinct, require_known
 from breedreml._io.table import Table, read_list
 from breedreml._relationships.genomic import CodedMarkers, marker_weights
@@ -95,9 +95,5 @@ def marker_set(data: GenotypeData, spec: GenotypeFile, subset: MarkerSubset | No
             raise InputError(
                 f"{weights.where(rows[bad[0]] if len(bad) else 0)}: weights must be at least 0, and not all 0."
             )
-    return MarkerSet(
-        table,
-        CodedMarkers(
-            genotypes, frequency, marker_weights(frequency, relative, spec.method == "vanraden2", dominance), dominance
-        ),
-    )
+    scaled = marker_weights(frequency, relative, spec.method == "vanraden2", dominance)
+    return MarkerSet(table, CodedMarkers(genotypes, frequency, scaled, dominance))

@@ -80,16 +80,9 @@ def _term_effects(name: str, sets: LevelSets, records: Records, ids: pl.Series) 
         for degree, values in enumerate(coefficients.T):
             parts = [incidence(own, len(ids), share * values * (classes.codes == index)) for own, share in codes]
             label = name + f"[{level}]" * bool(term.by) + f"[{degree}]" * bool(covariates)
+            design = compact(sum(parts[1:], parts[0]))
             effects.append(
-                Effect(
-                    label,
-                    name,
-                    traits,
-                    compact(sum(parts[1:], parts[0])),
-                    level if term.by else None,
-                    degree if covariates else None,
-                    curve,
-                )
+                Effect(label, name, traits, design, level if term.by else None, degree if covariates else None, curve)
             )
     return effects
 

@@ -18,7 +18,8 @@ def fixed_terms(model: Model) -> dict[Term, list[str]]:
     """Each fixed term, in the order listed, with the traits that it applies to."""
     terms: dict[Term, list[str]] = {}
     for given, is_covariate in ((model.fixed, False), (model.covariates, True)):
-        for trait, texts in given.items() if isinstance(given, dict) else ((trait, given) for trait in model.traits):
+        by_trait = given if isinstance(given, dict) else dict.fromkeys(model.traits, given)
+        for trait, texts in by_trait.items():
             for text in texts:
                 term = Term(f"linear({text})", (), (Curve("linear", text),)) if is_covariate else parse_term(text)
                 terms[term] = list(dict.fromkeys([*terms.get(term, []), trait]))
@@ -50,9 +51,8 @@ def columns_used(model: Model) -> tuple[list[str], list[str]]:
     for name, term in model.random.items():
         labels += [*level_columns(name, term), *term.also, *filter(None, [term.by])]
         numbers += covariate_columns(term)
-    return list(dict.fromkeys([*labels, *filter(None, [model.residual.by]), *model.no_level])), list(
-        dict.fromkeys(numbers)
-    )
+    labels += [*filter(None, [model.residual.by]), *model.no_level]
+    return list(dict.fromkeys(labels)), list(dict.fromkeys(numbers))
 
 
 @dataclass(frozen=True)
@@ -118,11 +118,10 @@ def _needs(model: Model) -> dict[str, Array]:
 
 def read_records(table: Table, model: Model) -> Records:
     problems = Problems()
-    (label_columns, number_columns) = columns_used(model)
+    label_columns, number_columns = columns_used(model)
     labels, numbers = {}, {}
-    for column in dict.fromkeys(
-        [*label_columns, *number_columns, *(table.spec.missing if isinstance(table.spec.missing, dict) else ())]
-    ):
+    with_codes = table.spec.missing if isinstance(table.spec.missing, dict) else ()
+    for column in dict.fromkeys([*label_columns, *number_columns, *with_codes]):
         with problems.collect():
             table.find(column)
             if column in label_columns:

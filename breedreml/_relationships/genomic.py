@@ -91,9 +91,7 @@ class CodedMarkers:
 
     @cached_property
     def _bit_form(self) -> tuple[Array, Array] | None:
-        """Bit planes of V = calls - 1, and h with (V - means)(V - means)' = VV' - h1' - 1h'; None if they do
-        not serve.
-        """
+        """If they serve: bit planes of V = calls - 1, and h with (V - means)(V - means)' = VV' - h1' - 1h'."""
         uniform = (self.weights == self.weights[0]).all()
         if not (
             self.genotypes.has_calls and uniform and not self.dominance and self._missing_share < MAX_MISSING_FOR_BITS
@@ -108,7 +106,9 @@ class CodedMarkers:
         """With its mirror image, this moves missing calls from one copy, as the bit planes have them, to the mean."""
         out = np.zeros((len(rows), len(columns)))
         means = 2 * self.frequency - 1
-        for block in self.genotypes.blocks() if self._missing_share else ():
+        if not self._missing_share:
+            return out
+        for block in self.genotypes.blocks():
             tables = np.where(np.isnan(DOSAGE_OF_CODE), -means[block, None] / 2, self._code(DOSAGE_OF_CODE, block))
             codes = self.genotypes.decode(block, tables, columns)
             over_ranges(_add_missing, len(rows), out.size, self.genotypes.data[block], rows, means[block], codes, out)

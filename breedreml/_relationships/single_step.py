@@ -158,9 +158,7 @@ class SingleStep(Relationship):
         return extra
 
     def approximate_errors(self, information: Array) -> Array:
-        """After Liu et al. (2017): gather what the data say on the genotyped animals, apply G, and pass the
-        gain back.
-        """
+        """After Liu et al. (2017): gather the information on the genotyped, apply G, and pass the gain back."""
         genotyped = self.genotyped
         kept = self.additive.pedigree.with_ancestors(self.genotyped)
         by_pedigree = self.additive.approximate_errors(information)[genotyped]

@@ -9,7 +9,7 @@ import polars as pl
 
 from breedreml._report import figures
 from breedreml._report.charts import COLOURS
-from breedreml._results.description import pair
+from breedreml._report.text_tables import pair
 
 TEST_TABLES = {
     "likelihood_ratio_tests": "Likelihood-ratio tests",
@@ -42,11 +42,8 @@ def number(value: Any, digits: int = 4) -> str:
         return value or ""
     if isinstance(value, bool):
         return str(value).lower()
-    return (
-        f"{value:,.0f}"
-        if 10 ** (digits - 1) <= abs(value) < 1e12 or (value == round(value) and abs(value) < 1e12)
-        else f"{value:#.{digits}g}"
-    )
+    is_whole = abs(value) < 1e12 and (abs(value) >= 10 ** (digits - 1) or value == round(value))
+    return f"{value:,.0f}" if is_whole else f"{value:#.{digits}g}"
 
 
 def _shown(table: pl.DataFrame | None, *hidden: str) -> dict[str, Any] | None:

@@ -63,7 +63,7 @@ def _curve_settings(analysis: Analysis) -> list[dict[str, Array]]:
     if not curves:
         return [{}]
     # Along the first curve; any others stay at their means.
-    (column, curve) = next(iter(curves.items()))
+    column, curve = next(iter(curves.items()))
     spec = analysis.parameters.trajectory
     others = {name: np.array([np.nanmean(analysis.records.numbers[name])]) for name in curves if name != column}
     (low, high), observed = curve.bounds or (0, 1), analysis.records.numbers[column]

@@ -1,11 +1,9 @@
 """The model in words, and summaries of the data and residuals, for the log, results.json and the report."""
 
-import hashlib
 from statistics import NormalDist
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from breedreml._config.consistency import kind_of, leader
 from breedreml._model.analysis import Analysis
@@ -26,7 +24,7 @@ QUANTILES = 99
 
 def model_in_words(analysis: Analysis) -> list[str]:
     model = analysis.parameters.model
-    equations = dict[str, list[str]]()
+    equations: dict[str, list[str]] = {}
     for trait in model.traits:
         fixed = ["mean"] * model.intercept + [
             term.text for term, traits in fixed_terms(model).items() if trait in traits
@@ -79,27 +77,6 @@ def data_summary(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def comparability(analysis: Analysis) -> dict[str, Any]:
-    """What must be the same in two runs for their likelihoods to be compared. Row order does not affect it."""
-    model, digest, fixed = analysis.model, hashlib.sha256(), {}
-    for name in sorted(analysis.traits):
-        t = analysis.traits.index(name)
-        digest.update(np.sort(analysis.records.numbers[name][model.observed[:, t]]).tobytes())
-        terms = sorted(part.name for part in analysis.fixed.parts if part.traits[t])
-        fixed[name] = {"terms": terms, "rank": int(model.fitted[:, t].sum()), "columns": _column_digest(analysis, t)}
-    return {"records": digest.hexdigest(), "fixed_effects": fixed}
-
-
-def _column_digest(analysis: Analysis, trait: int) -> float:
-    """A number that changes with the values in the trait's fixed columns, and with their units."""
-    seen, used = analysis.model.observed[:, trait], analysis.fixed.present[:, trait]
-    values = analysis.records.numbers[analysis.traits[trait]]
-    totals = analysis.fixed.matrix.T @ np.where(seen, (values - values[seen].mean()) / (values[seen].std() or 1), 0)
-    return float(
-        (totals[used] ** 2).sum() + np.abs(np.log(np.abs(analysis.fixed.back.diagonal()[used]) + 1e-300)).sum()
-    )
-
-
 def residual_diagnostics(analysis: Analysis, errors: Array) -> dict[str, Any]:
     """By trait, quantiles of the residuals against the normal's, and a sample against the fixed effects' fit."""
     result = {}
@@ -117,8 +94,3 @@ def residual_diagnostics(analysis: Analysis, errors: Array) -> dict[str, Any]:
             "residuals": scaled[sample].round(2).tolist(),
         }
     return result
-
-
-def pair(first: str, second: str) -> pl.Expr:
-    """Two columns of labels as one: "a, b", or "a" where they are equal."""
-    return pl.when(pl.col(first) == pl.col(second)).then(first).otherwise(pl.concat_str(first, second, separator=", "))

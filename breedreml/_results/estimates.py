@@ -111,9 +111,8 @@ class Estimates:
             return value, np.nan
         variance = float(gradient @ self.covariance @ gradient)
         # On the boundary a function may be pinned, and what is left of its variance is rounding error.
-        return value, np.sqrt(variance) if variance > 1e-12 * np.abs(gradient).max(
-            initial=0
-        ) ** 2 * self.covariance.diagonal().max(initial=0) else np.nan
+        rounding = 1e-12 * np.abs(gradient).max(initial=0) ** 2 * self.covariance.diagonal().max(initial=0)
+        return value, np.sqrt(variance) if variance > rounding else np.nan
 
     def components(self) -> pl.DataFrame:
         rows = []
@@ -121,18 +120,11 @@ class Estimates:
             for i, j in zip(*np.nonzero(np.triu(~given.absent)), strict=True):
                 error = self.of(element(k, i, j))[1] if self.statuses[k][i, j] != "held" else np.nan
                 value = self.user_matrices[k][i, j]
-                flag = "negative" if i == j and value < 0 else "indefinite" if given.name in self.indefinite else None
-                rows.append(
-                    (
-                        *given.rows[i],
-                        *given.rows[j],
-                        value,
-                        error,
-                        str(self.statuses[k][i, j]),
-                        error * self.noise or np.nan,
-                        flag,
-                    )
-                )
+                flag = "indefinite" if given.name in self.indefinite else None
+                if i == j and value < 0:
+                    flag = "negative"
+                status, mc_error = str(self.statuses[k][i, j]), error * self.noise or np.nan
+                rows.append((*given.rows[i], *given.rows[j], value, error, status, mc_error, flag))
         texts = dict.fromkeys(["effect1", "trait1", "effect2", "trait2"], pl.String)
         schema = {
             **texts,

@@ -1,5 +1,6 @@
 """Wald tests of fixed terms, contrasts and predicted means, with Satterthwaite's degrees of freedom."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,9 +11,9 @@ import scipy.linalg
 from breedreml._estimation.engines.base import Engine
 from breedreml._linalg.products import cross
 from breedreml._model.analysis import Analysis
-from breedreml._model.columns import Factor
-from breedreml._model.fixed_design import FixedPart, curve_columns
+from breedreml._model.fixed_parts import FixedPart
 from breedreml._results.estimates import Estimates
+from breedreml._results.predicted_means import mean_weights
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, suggestion
 from breedreml._runtime.log import log
@@ -29,53 +30,18 @@ class Combination:
     weights: Array  # on the computed columns
 
 
+@dataclass(frozen=True)
+class Hypothesis:
+    table: str
+    labels: dict[str, Any]
+    trait: int
+    rows: Array  # on the fitted equations; there are none if it is not estimable
+
+
 def _contains(outer: FixedPart, inner: FixedPart) -> bool:
-    return (
-        outer is not inner
-        and outer.term is not None
-        and (
-            (inner.term is None and not inner.effect)
-            or (inner.term is not None and set(inner.term.columns) < set(outer.term.columns))
-        )
-    )
-
-
-def _mean_weights(analysis: Analysis, target: FixedPart, trait: int) -> tuple[pl.Series, Array]:
-    """For each level of a factor: equal weight on the levels of the other factors, and covariates at their means."""
-    design, records, model = analysis.fixed, analysis.records, analysis.parameters.model
-    seen = records.observed[:, trait]
-    parts = [part for part in analysis.fixed.parts if part.traits[trait]]
-
-    def cells(columns: tuple[str, ...]) -> Array:
-        return Factor.crossed(
-            [records.cells(column, model.no_level.get(column, [])) for column in columns], len(records)
-        ).codes
-
-    assert target.term and target.factor
-    level = np.where(seen, target.factor.codes, -1)
-    present, example = (each[int((level < 0).any()) :] for each in np.unique(level, return_index=True))
-    weights = np.zeros((len(present), design.matrix.shape[1]))
-    for part in parts:
-        if not (part.term and part.factor):
-            weights[:, design.columns_of(part)] = part.design[seen].mean(axis=0)
-            continue
-        values = np.ones(1)
-        if part.mixing:
-            means = {curve.column: float(records.numbers[curve.column][seen].mean()) for curve in part.term.curves}
-            raw = curve_columns(part.term, records, means)[0][0]
-            values = raw @ part.mixing.matrix + part.mixing.shift
-        # Average over the cells of the finest term that this one is a margin of, so that nested terms agree.
-        finest = max(
-            (other.term.factors for other in parts if other.term and set(part.term.factors) <= set(other.term.factors)),
-            key=len,
-        )
-        grid = np.unique(np.where(seen, cells(finest), -1), return_index=True)
-        grid_records, own = grid[1][grid[0] >= 0], part.factor.codes
-        shared = cells(tuple(column for column in finest if column in target.term.factors))
-        agrees = (shared[example, None] == shared[grid_records]) & (own[grid_records] >= 0)
-        shares = agrees @ (own[grid_records, None] == np.arange(len(part.levels) // len(values))).astype(float)
-        weights[:, design.columns_of(part)] = np.kron(shares / np.maximum(shares.sum(axis=1, keepdims=True), 1), values)
-    return target.levels.gather(present), weights
+    if outer is inner or outer.term is None:
+        return False
+    return set(inner.term.columns) < set(outer.term.columns) if inner.term else not inner.effect
 
 
 class FixedTests:
@@ -86,7 +52,7 @@ class FixedTests:
         self.spec = analysis.parameters.inference
         self.design = analysis.fixed
         self.where = analysis.inputs.origin.where("inference")
-        self.combinations = list[Combination]()
+        self.combinations: list[Combination] = []
         self.is_wanted = bool(self.spec.wald or self.spec.means or self.spec.contrasts)
         if self.is_wanted and not 0 < len(self.design.fitted) <= MAX_COLUMNS:
             raise InputError(
@@ -98,7 +64,7 @@ class FixedTests:
             if name not in factors:
                 raise InputError(f"{self.where}.means: '{name}' is not a fixed factor. {suggestion(name, factors)}")
             for t in map(int, np.flatnonzero(factors[name].traits)):
-                rows = zip(*_mean_weights(analysis, factors[name], t), strict=True)
+                rows = zip(*mean_weights(analysis, factors[name], t), strict=True)
                 self.combinations += [
                     Combination("means", {"term": name, "level": level}, t, weights) for level, weights in rows
                 ]
@@ -128,7 +94,7 @@ class FixedTests:
         gram = cross(rows, rows).toarray()[fitted] * self.design.present[:, trait]
         return np.linalg.solve(gram[:, fitted], gram)
 
-    def _hypotheses(self, trait: int, coordinates: Array, covariance: Array) -> list[tuple[str, Array]]:
+    def _term_rows(self, trait: int, coordinates: Array, covariance: Array) -> list[tuple[str, Array]]:
         """For each term, rows that test it after all the terms that do not contain it (type II)."""
         parts = [part for part in self.design.parts if part.traits[trait]]
         result = []
@@ -168,62 +134,52 @@ class FixedTests:
         at_centre = variances(centre)
         return at_centre, np.divide(2 * at_centre**2, spread, out=np.full(len(rows), np.inf), where=spread > 0)
 
-    def tables(self, estimates: Estimates, engine: Engine) -> dict[str, pl.DataFrame]:
+    def _of_trait(self, trait: int, engine: Engine) -> Iterator[Hypothesis]:
+        model, coordinates = self.analysis.model, self._coordinates(trait)
+        fitted = self.design.fitted[:, trait]
+        own = np.eye(model.fixed_rank)[model.fixed_numbers()[fitted, trait]]
+        if self.spec.wald and len(own):
+            for name, rows in self._term_rows(trait, coordinates, own @ engine.fixed_solve(own.T)):
+                yield Hypothesis("wald_tests", {"term": name}, trait, rows @ own)
+        for each in (each for each in self.combinations if each.trait == trait):
+            gap = np.abs(each.weights[fitted] @ coordinates - each.weights).max()
+            is_estimable = gap < 1e-6 * np.abs(each.weights).max()
+            yield Hypothesis(each.table, each.labels, trait, (each.weights[fitted] @ own)[None][: int(is_estimable)])
+
+    def _statistics(self, each: Hypothesis, values: Array, variances: Array, degrees: Array) -> dict[str, float]:
         from scipy import special
 
+        df = _pooled(degrees)
+        finite_df = min(df, 1e9)
+        if each.table == "wald_tests":
+            f = float(np.mean(values**2)) if len(values) else np.nan
+            return {
+                "df": len(values),
+                "denominator_df": df,
+                "f": f,
+                "p_value": special.fdtrc(len(values), finite_df, f),
+            }
+        scale = self.analysis.scales[each.trait]
+        value, error = (values[0] * scale, np.sqrt(variances[0]) * scale) if len(values) else (np.nan, np.nan)
+        reach = special.stdtrit(finite_df, 0.5 + self.spec.level / 2) * error
+        row = {"estimate": value, "se": error, "df": df, "lower": value - reach, "upper": value + reach}
+        if each.table == "contrasts":
+            row["p_value"] = 2 * special.stdtr(finite_df, -abs(value / error))
+        return row
+
+    def tables(self, estimates: Estimates, engine: Engine) -> dict[str, pl.DataFrame]:
         analysis = self.analysis
-        numbers = self.analysis.model.fixed_numbers()
         solution = (self.design.least_squares / analysis.scales + engine.solution.fixed[:, :, 0])[self.design.fitted]
-        wanted: list[tuple[str, dict[str, Any], int, Array]] = []
-        for t in range(len(analysis.traits)):
-            coordinates = self._coordinates(t)
-            fitted = self.design.fitted[:, t]
-            own = np.eye(len(solution))[numbers[fitted, t]]
-            if self.spec.wald and len(own):
-                hypotheses = self._hypotheses(t, coordinates, own @ engine.fixed_solve(own.T))
-                wanted += [("wald_tests", {"term": name}, t, rows @ own) for name, rows in hypotheses]
-            for each in (each for each in self.combinations if each.trait == t):
-                estimable = (
-                    np.abs(each.weights[fitted] @ coordinates - each.weights).max() < 1e-6 * np.abs(each.weights).max()
-                )
-                wanted.append((each.table, each.labels, t, (each.weights[fitted] @ own)[None][: int(estimable)]))
-        all_rows = np.vstack([np.zeros((0, len(solution))), *(rows for *_, rows in wanted)])
-        bounds = np.cumsum([len(rows) for *_, rows in wanted])
+        wanted = [each for trait in range(len(analysis.traits)) for each in self._of_trait(trait, engine)]
+        all_rows = np.vstack([np.zeros((0, len(solution))), *(each.rows for each in wanted)])
+        bounds = np.cumsum([len(each.rows) for each in wanted])
         variances, degrees = (np.split(each, bounds) for each in self._degrees(estimates, engine, all_rows))
         tables: dict[str, list[dict[str, Any]]] = {}
-        for (table, labels, t, rows), variance, df in zip(wanted, variances, degrees, strict=False):
-            row = {**labels, "trait": analysis.traits[t]}
-            if table == "wald_tests":
-                statistic = float(np.mean((rows @ solution) ** 2)) if len(rows) else np.nan
-                pooled = _pooled(df)
-                row |= {
-                    "df": len(rows),
-                    "denominator_df": pooled,
-                    "f": statistic,
-                    "p_value": special.fdtrc(len(rows), min(pooled, 1e9), statistic),
-                }
-            else:
-                value, error, pooled = (
-                    (float((rows @ solution)[0]), float(np.sqrt(variance[0])), float(df[0]))
-                    if len(rows)
-                    else (np.nan,) * 3
-                )
-                reach = special.stdtrit(min(pooled, 1e9), 0.5 + self.spec.level / 2) * error
-                scale = analysis.scales[t]
-                row |= {
-                    "estimate": value * scale,
-                    "se": error * scale,
-                    "df": pooled,
-                    "lower": (value - reach) * scale,
-                    "upper": (value + reach) * scale,
-                }
-                row |= (
-                    {"p_value": 2 * special.stdtr(min(pooled, 1e9), -abs(value / error))}
-                    if table == "contrasts"
-                    else {}
-                )
-            tables.setdefault(table, []).append(row | {"estimable": bool(len(rows))})
-        if blank := sum(not len(rows) for *_, rows in wanted):
+        for each, variance, df in zip(wanted, variances, degrees, strict=False):
+            statistics = self._statistics(each, each.rows @ solution, variance, df)
+            row = {**each.labels, "trait": analysis.traits[each.trait], **statistics, "estimable": len(each.rows) > 0}
+            tables.setdefault(each.table, []).append(row)
+        if blank := sum(not len(each.rows) for each in wanted):
             log.warning(
                 f"{blank:,} of the tests, contrasts or means are not estimable in this design, and are left empty."
             )

@@ -103,8 +103,8 @@ class _Parser:
     def element(self, kind: str, names: list[str]) -> Function:
         if len(names) != (1 if kind == "var" else 2):
             raise self.fail("write var(effect:trait), or cov or cor(effect:trait, effect:trait).")
-        (k, i) = self.place(names[0])
-        (other, j) = self.place(names[-1])
+        k, i = self.place(names[0])
+        other, j = self.place(names[-1])
         if k != other:
             raise self.fail(
                 f"'{names[0]}' and '{names[-1]}' are in different covariance matrices, so they do not covary."

@@ -1,6 +1,4 @@
-"""Likelihood-ratio tests of random terms, and profile-likelihood intervals."""
-
-from collections.abc import Callable
+"""Likelihood-ratio tests of random terms."""
 
 import numpy as np
 import polars as pl
@@ -8,14 +6,9 @@ import polars as pl
 from breedreml._estimation.covariances import ParameterSpace
 from breedreml._estimation.likelihood import Likelihood
 from breedreml._estimation.maximize import Maximum, Search, Settings, maximize
-from breedreml._estimation.profile import profile
 from breedreml._estimation.starting_values import made_definite
 from breedreml._model.analysis import Analysis
-from breedreml._results.derived import Parameter
-from breedreml._results.estimates import Estimates, Function, differentiate, element, normal_quantile, stepped
-from breedreml._runtime.arrays import Array
-from breedreml._runtime.errors import InputError, suggestion
-from breedreml._runtime.log import log, progress
+from breedreml._runtime.log import log
 
 
 def ratio_test(statistic: float, parameters: int, variances: int) -> tuple[float, str]:
@@ -31,14 +24,14 @@ def ratio_test(statistic: float, parameters: int, variances: int) -> tuple[float
     if not variances:
         return float(chdtrc(parameters, statistic)), f"chi2({parameters})"
     fewer = chdtrc(parameters - 1, statistic) if parameters > 1 else 0.0
-    return float(
-        fewer + chdtrc(parameters, statistic)
-    ) / 2, f"0.5 chi2({parameters - 1}) + 0.5 chi2({parameters})" + ", conservative" * (variances > 1)
+    mixture = f"0.5 chi2({parameters - 1}) + 0.5 chi2({parameters})" + ", conservative" * (variances > 1)
+    return float(fewer + chdtrc(parameters, statistic)) / 2, mixture
 
 
 def term_tests(analysis: Analysis, likelihood: Likelihood, best: Maximum, shift: float) -> pl.DataFrame:
     asked, rows = analysis.parameters.inference.likelihood_ratio, []
-    for name in asked if isinstance(asked, list) else analysis.parameters.model.random:
+    names = asked if isinstance(asked, list) else analysis.parameters.model.random
+    for name in names:
         covariances = list(best.space.covariances)
         own = [
             (k, row)
@@ -68,65 +61,3 @@ def term_tests(analysis: Analysis, likelihood: Likelihood, best: Maximum, shift:
             }
         )
     return pl.DataFrame(rows)
-
-
-def to_profile(analysis: Analysis, derived: list[Parameter]) -> list[Parameter]:
-    variances = [
-        Parameter("variance", effect, (trait, trait), element(k, row, row), "")
-        for k, given in enumerate(analysis.given)
-        for row, (effect, trait) in enumerate(given.rows)
-    ]
-    candidates = variances + [
-        each for each in derived if each.name != "variance" and not (each.context and each.context.point is not None)
-    ]
-    asked = analysis.parameters.inference.profile
-    kinds = asked if isinstance(asked, list) else ["variance", "h2", "correlation"] * asked
-    for kind in kinds if isinstance(asked, list) else ():
-        if kind not in (known := [each.name for each in candidates]):
-            raise InputError(
-                f"{analysis.inputs.origin.where('inference', 'profile')}: the model has no '{kind}'. "
-                f"{suggestion(kind, known)}"
-            )
-    return [each for each in candidates if each.name in kinds]
-
-
-def profile_tables(
-    estimates: Estimates, likelihood: Likelihood, wanted: list[Parameter], shift: float
-) -> dict[str, pl.DataFrame]:
-    analysis, best, curves, limits = estimates.analysis, estimates.maximum, [], []
-    assert best is not None
-
-    def of_vector(function: Function) -> Callable[[Array], tuple[float, Array]]:
-        return lambda vector: differentiate(function, stepped(analysis, best.space, best.space.matrices(vector)))
-
-    for index, each in enumerate(wanted):
-        progress("Profile likelihoods", index, len(wanted))
-        function = of_vector(each.function)
-        estimate = estimates.of(each.function)[0]
-        if not np.isfinite(estimate) or not function(best.vector)[1].any():
-            continue  # it is held, or is the correlation of something that does not vary
-        found = profile(likelihood, best, function, normal_quantile(analysis.parameters.inference.level))
-        labels = {
-            "name": each.name,
-            "effect": each.effect,
-            "trait1": each.traits[0],
-            "trait2": each.traits[1],
-            "at": each.context and (each.context.label or None),
-        }
-        texts = dict.fromkeys(labels, pl.String)
-        curves.append(
-            pl.DataFrame({**labels, "value": found.values, "loglik": found.logliks + shift}, schema_overrides=texts)
-        )
-        # A limit that rests on the floor is at zero.
-        lower = (
-            0.0 if each.name != "correlation" and 0 < found.lower < 1e-5 * np.abs(found.values).max() else found.lower
-        )
-        limits.append(
-            pl.DataFrame({**labels, "estimate": estimate, "lower": lower, "upper": found.upper}, schema_overrides=texts)
-        )
-        if np.isnan([lower, found.upper]).any():
-            log.warning(
-                f"The profile of {each.name} ({each.effect}) could not be followed to both limits; "
-                "a limit is left empty."
-            )
-    return {"profiles": pl.concat(curves), "profile_intervals": pl.concat(limits)} if curves else {}

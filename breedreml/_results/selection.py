@@ -87,7 +87,7 @@ class Selection:
                 f"the levels of '{design.name}'",
             )
         years = birth_years(self.analysis, design)
-        (first, last) = self.spec.base_years or (0, 0)
+        first, last = self.spec.base_years or (0, 0)
         if not len(base := np.flatnonzero((years >= first) & (years <= last))):
             raise InputError(
                 f"{self.where}.base_years: no level of '{design.name}' was born from {first:g} to {last:g}. "
@@ -155,8 +155,9 @@ class Selection:
 
     def trend_table(self, predicted: list[Prediction]) -> pl.DataFrame | None:
         tables, population = [], self.analysis.sets.population
-        for merit in self.merits if population and population.data.animals["year"].count() else ():
-            assert population is not None
+        if population is None or not population.data.animals["year"].count():
+            return None
+        for merit in self.merits:
             prediction, ids = predicted[merit.block], predicted[merit.block].design.levels.ids
             inbreeding = (
                 population.inbreeding

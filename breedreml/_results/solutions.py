@@ -46,21 +46,16 @@ class Prediction:
         if self.errors is None or self.diagonal is None:
             return values, values * np.nan, values * np.nan
         variances = self.diagonal[:, None] * np.einsum("ci,ij,cj->c", weights, self.covariance, weights)
-        errors = np.clip(
-            self.errors.reshape(len(values), -1)
-            @ (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1).T,
-            0,
-            variances,
-        )
+        squares = (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1)
+        errors = np.clip(self.errors.reshape(len(values), -1) @ squares.T, 0, variances)
         return values, errors, np.round(1 - errors / np.where(variances > 0, variances, np.nan), 13)
 
     def table(self, weights: Array, labels: pl.DataFrame) -> pl.DataFrame:
         """A row for each level and combination; `labels` has a row for each combination."""
         ids = self.design.levels.ids
         numbers = (part.ravel() for part in self.combine(weights))
-        columns: dict[str, Any] = labels[np.tile(np.arange(len(weights)), len(ids))].to_dict() | dict(
-            zip(("ebv", "pev", "reliability"), numbers, strict=True)
-        )
+        columns: dict[str, Any] = labels[np.tile(np.arange(len(weights)), len(ids))].to_dict()
+        columns.update(zip(("ebv", "pev", "reliability"), numbers, strict=True))
         if self.base is not None:
             columns["ebv_on_base"] = ((self.values - self.base) @ weights.T).ravel()
         table = pl.DataFrame({"id": ids.gather(np.repeat(np.arange(len(ids)), len(weights))), **columns})
@@ -121,11 +116,7 @@ def fixed_table(analysis: Analysis, engine: Engine) -> pl.DataFrame:
     numbers = analysis.model.fixed_numbers()
     variances = np.zeros(design.fitted.shape)
     pairs = (abs(design.back).T @ abs(design.back)).tocoo()
-    for trait in (
-        range(len(analysis.traits))
-        if analysis.parameters.estimation.reliabilities and analysis.model.fixed_rank
-        else ()
-    ):
+    for trait in np.flatnonzero(design.fitted.any(axis=0) & analysis.parameters.estimation.reliabilities):
         kept = design.fitted[pairs.row, trait] & design.fitted[pairs.col, trait]
         rows, columns = pairs.row[kept], pairs.col[kept]
         covariance = sp.csr_array(

@@ -3,15 +3,15 @@
 import polars as pl
 
 from breedreml._config.consistency import LIKELIHOOD_METHODS
+from breedreml._report.text_tables import frame_table, text_table
 from breedreml._results.description import data_summary
 from breedreml._runtime.allocation import free_memory, memory_text, peak_memory
 from breedreml._runtime.errors import count
 from breedreml._runtime.log import log
 from breedreml._workflow.evaluation import Evaluation
-from breedreml._workflow.fitting import plan_for
+from breedreml._workflow.job import Job
 from breedreml._workflow.moments import require_applicable
-from breedreml._workflow.run import Job
-from breedreml._workflow.summary import frame_table, text_table
+from breedreml._workflow.planning import plan_for
 
 
 def check(job: Job) -> None:

@@ -13,18 +13,26 @@ from breedreml._estimation.simulation import simulate
 from breedreml._estimation.two_components import approximations, spectra
 from breedreml._estimation.w_transformation import WTransformation, order_of, require_room
 from breedreml._model.analysis import Analysis
+from breedreml._report.text_tables import frame_table
 from breedreml._results.contexts import contexts
 from breedreml._results.derived import derived_parameters, parameter_table
 from breedreml._results.estimates import Estimates
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
 from breedreml._runtime.log import log, progress
-from breedreml._workflow.fitting import plan_for
-from breedreml._workflow.run import Job, publish_tables
-from breedreml._workflow.summary import frame_table
+from breedreml._workflow.job import Job
+from breedreml._workflow.planning import plan_for
+from breedreml._workflow.publishing import publish_tables
 
 # Beyond this order the expected information is averaged over simulated data, on the sparse equations.
 MAX_EXACT_ORDER = 4_000
+MAX_SHOWN = 24
+TITLES = {
+    "design_components": "Expected precision of REML",
+    "design_parameters": "Derived parameters",
+    "design_spectrum": "Spectrum of the design (Gnot et al. 2004)",
+    "design_approximations": "Their approximate bias and variance",
+}
 
 
 def _information(analysis: Analysis, space: ParameterSpace) -> Array:
@@ -58,7 +66,8 @@ def _two_component_tables(analysis: Analysis) -> dict[str, pl.DataFrame]:
     whole, reduced = spectra(analysis.model, units[1] / units[0])
     truth = np.array([given.values.item() for given in analysis.given])
     rows = []
-    for method, basis, means, variances in approximations(whole, reduced, *truth) if reduced.rank else ():
+    approximate = approximations(whole, reduced, *truth) if reduced.rank else []
+    for method, basis, means, variances in approximate:
         rows += [
             (method, basis, given.name, means[k], means[k] - truth[k], variances[k])
             for k, given in enumerate(analysis.given)
@@ -74,6 +83,25 @@ def _two_component_tables(analysis: Analysis) -> dict[str, pl.DataFrame]:
     }
 
 
+def _assumed_estimates(analysis: Analysis) -> Estimates:
+    """The assumed variances, with the sampling covariance that REML would have there."""
+    parts = zip(analysis.space.covariances, analysis.given, strict=True)
+    space = ParameterSpace(
+        tuple(replace(c, free=~given.absent, values=floored(c.values, c.floor)) for c, given in parts)
+    )
+    # The precision is that of an interior point, even where an assumed variance is zero.
+    inside = ParameterSpace(tuple(replace(c, values=np.eye(len(c.free))) for c in space.covariances))
+    local = face(inside, inside.start, np.zeros(space.size), _information(analysis, space))
+    if not local.determined.all():
+        log.warning(
+            f"This design cannot identify {space.describe(int(local.determined.argmin()))}, "
+            "so some standard errors are left empty."
+        )
+    statuses = [np.where(c.free, "free", "held") for c in space.covariances]
+    assumed = [c.values for c in analysis.space.covariances]
+    return Estimates(analysis, space, assumed, statuses, local.covariance, local.determined)
+
+
 def plan_design(job: Job, output: Path | None) -> dict[str, pl.DataFrame]:
     known = job.parameters.estimation.model_copy(update={"method": "blup"})
     job = replace(job, parameters=job.parameters.model_copy(update={"estimation": known}))
@@ -82,27 +110,7 @@ def plan_design(job: Job, output: Path | None) -> dict[str, pl.DataFrame]:
             analysis = job.analyse(is_plan=True)
         except InputError as error:
             raise InputError(str(error).replace("method blup needs", "a design needs an assumed value for")) from None
-        parts = zip(analysis.space.covariances, analysis.given, strict=True)
-        space = ParameterSpace(
-            tuple(replace(c, free=~given.absent, values=floored(c.values, c.floor)) for c, given in parts)
-        )
-        # The precision is that of an interior point, even where an assumed variance is zero.
-        inside = ParameterSpace(tuple(replace(c, values=np.eye(len(c.free))) for c in space.covariances))
-        local = face(inside, inside.start, np.zeros(space.size), _information(analysis, space))
-        if not local.determined.all():
-            log.warning(
-                f"This design cannot identify {space.describe(int(local.determined.argmin()))}, "
-                "so some standard errors are left empty."
-            )
-        statuses = [np.where(c.free, "free", "held") for c in space.covariances]
-        estimates = Estimates(
-            analysis,
-            space,
-            [c.values for c in analysis.space.covariances],
-            statuses,
-            local.covariance,
-            local.determined,
-        )
+        estimates = _assumed_estimates(analysis)
         names = {"estimate": "assumed", "se": "expected_se"}
         derived = parameter_table(estimates, derived_parameters(analysis, contexts(analysis)))
         tables = {
@@ -110,19 +118,9 @@ def plan_design(job: Job, output: Path | None) -> dict[str, pl.DataFrame]:
             "design_parameters": derived.drop("lower", "upper", "mc_error", "x").rename(names),
             **_two_component_tables(analysis),
         }
-        titles = [
-            "Expected precision of REML",
-            "Derived parameters",
-            "Spectrum of the design (Gnot et al. 2004)",
-            "Their approximate bias and variance",
-        ]
-        for title, table in zip(titles, tables.values(), strict=False):
-            shown = (
-                frame_table(table, 24)
-                if table is not tables.get("design_spectrum") or len(table) <= 24
-                else "  See design_spectrum.csv."
-            )
-            log.info(f"\n{title}\n{shown}")
+        for name, table in tables.items():
+            is_long = name == "design_spectrum" and len(table) > MAX_SHOWN
+            log.info(f"\n{TITLES[name]}\n{f'  See {name}.csv.' if is_long else frame_table(table, MAX_SHOWN)}")
         log.info("")
         publish_tables(folder, tables, {"observations": analysis.model.observations}, job.parameters.protect_formulas)
     return tables

@@ -12,12 +12,15 @@ from breedreml._estimation.engines.base import Engine
 from breedreml._estimation.engines.iterative import IterativeEngine
 from breedreml._io.writers import finite
 from breedreml._model.analysis import Analysis
-from breedreml._results import description, exports, likelihood_tests, solutions
+from breedreml._results import description, likelihood_tests, profiles, solutions
+from breedreml._results.blupf90_solutions import blupf90_solutions, solution_order
+from breedreml._results.comparability import comparability
 from breedreml._results.contexts import contexts
 from breedreml._results.derived import derived_parameters, parameter_table
 from breedreml._results.estimates import Estimates
 from breedreml._results.fixed_tests import FixedTests
 from breedreml._results.marker_effects import marker_tables
+from breedreml._results.saved_matrices import matrices_to_save
 from breedreml._results.selection import Selection
 from breedreml._results.trajectories import trajectory_table
 from breedreml._runtime.log import log, phase
@@ -64,11 +67,11 @@ class Evaluation:
         self.analysis, self.parameters = analysis, analysis.parameters
         self.contexts = contexts(analysis)
         self.derived = derived_parameters(analysis, self.contexts)
-        self.profiled = likelihood_tests.to_profile(analysis, self.derived)
+        self.profiled = profiles.to_profile(analysis, self.derived)
         self.fixed_tests = FixedTests(analysis)
         self.selection = Selection(analysis, self.contexts)
-        self.matrices = exports.matrices_to_save(analysis)
-        exports.solution_order(analysis)
+        self.matrices = matrices_to_save(analysis)
+        solution_order(analysis)
         self.shift = analysis.loglik_shift(self.parameters.estimation.method != "ml")
 
     def _variance_tables(self, estimates: Estimates, fitting: Fitting) -> dict[str, pl.DataFrame]:
@@ -96,7 +99,7 @@ class Evaluation:
                     tables["likelihood_ratio_tests"] = likelihood_tests.term_tests(
                         self.analysis, likelihood, best, self.shift
                     )
-                tables |= likelihood_tests.profile_tables(estimates, likelihood, self.profiled, self.shift)
+                tables |= profiles.profile_tables(estimates, likelihood, self.profiled, self.shift)
         return tables
 
     def _solution_tables(self, estimates: Estimates, engine: Engine, record: dict[str, Any]) -> dict[str, pl.DataFrame]:
@@ -153,18 +156,28 @@ class Evaluation:
             {} if method == "blup" else {"aic": deviance + 2 * fitted, "bic": deviance + fitted * float(np.log(size))}
         )
 
+    def _facts(self, estimates: Estimates, tables: dict[str, pl.DataFrame]) -> dict[str, Any]:
+        analysis = self.analysis
+        return {
+            "equations": analysis.model.equations,
+            "fixed_rank": analysis.model.fixed_rank,
+            "free_parameters": estimates.space.size,
+            "model": description.model_in_words(analysis),
+            "data": description.data_summary(analysis),
+            "variance_components": tables["variance_components"].to_dicts(),
+            "ranks": estimates.ranks(),
+            "comparability": comparability(analysis),
+        }
+
     def run(self, fitting: Fitting) -> Outcome:
         analysis, findings = self.analysis, self.analysis.inputs.findings
         estimates = fitting.estimate()
         _report_boundary(estimates)
         tables = self._variance_tables(estimates, fitting)
-        engine = None
-        loglik = np.nan
-        record: dict[str, Any] = {
-            "diagnostics": {}
-            if findings.agreement is None
-            else {"agreement": findings.agreement.select(pl.all().round(3)).to_dict(as_series=False)}
-        }
+        engine, loglik = None, np.nan
+        record: dict[str, Any] = {"diagnostics": {}}
+        if findings.agreement is not None:
+            record["diagnostics"]["agreement"] = findings.agreement.select(pl.all().round(3)).to_dict(as_series=False)
         if estimates.indefinite:
             tables |= solutions.effect_tables(analysis, []) | {
                 "fixed_effects": pl.DataFrame(schema=solutions.EFFECT_SCHEMA)
@@ -181,11 +194,10 @@ class Evaluation:
             tables["genotype_qc"] = findings.table()
         tables = {name: finite(table) for name, table in tables.items()}
         failure = estimates.failure or (engine.failure if engine else None)
-        if "reliabilities" in self._approximations(estimates, engine) and any(
-            term.with_ for term in self.parameters.model.random.values()
-        ):
+        approximations = self._approximations(estimates, engine)
+        if "reliabilities" in approximations and any(term.with_ for term in self.parameters.model.random.values()):
             log.warning("Approximate reliabilities are too high for joined terms, such as direct and maternal ones.")
-        for result, how in (approximations := self._approximations(estimates, engine)).items():
+        for result, how in approximations.items():
             log.info(f"Approximate {result}: {how}")
         facts = {
             "converged": failure is None,
@@ -196,14 +208,7 @@ class Evaluation:
             "method": self.parameters.estimation.method,
             **fitting.summary,
             "approximations": approximations,
-            "equations": analysis.model.equations,
-            "fixed_rank": analysis.model.fixed_rank,
-            "free_parameters": estimates.space.size,
-            "model": description.model_in_words(analysis),
-            "data": description.data_summary(analysis),
-            "variance_components": tables["variance_components"].to_dicts(),
-            "ranks": estimates.ranks(),
-            "comparability": description.comparability(analysis),
+            **self._facts(estimates, tables),
         }
-        texts = exports.blupf90_solutions(analysis, tables) if self.parameters.save.blupf90_solutions and engine else {}
+        texts = blupf90_solutions(analysis, tables) if self.parameters.save.blupf90_solutions and engine else {}
         return Outcome(tables, facts | record, self.matrices, texts)

@@ -7,96 +7,30 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from breedreml._config.consistency import LIKELIHOOD_METHODS
 from breedreml._estimation import maximize as loop
 from breedreml._estimation.boundary import face
 from breedreml._estimation.engines.base import Engine
-from breedreml._estimation.engines.choice import Plan, Request, choose, iterative_plan
-from breedreml._estimation.engines.iterative import Controls, IterativeEngine
+from breedreml._estimation.engines.choice import choose
+from breedreml._estimation.engines.iterative import IterativeEngine
+from breedreml._estimation.engines.plans import Plan
 from breedreml._estimation.likelihood import Likelihood
 from breedreml._estimation.rough_start import rough_start
-from breedreml._estimation.w_transformation import expected_information, require_room
+from breedreml._estimation.w_transformation import expected_information
 from breedreml._io.checkpoint import Checkpoint, Saved
 from breedreml._model.analysis import Analysis
 from breedreml._results.estimates import Estimates
+from breedreml._results.rounds import round_table
 from breedreml._runtime.errors import InputError
 from breedreml._runtime.log import log, phase
 from breedreml._runtime.ranks import ALONE, NotNeeded, Ranks
 from breedreml._workflow.moments import moment_estimates
+from breedreml._workflow.planning import plan_for, request_for
 from breedreml._workflow.warm_start import earlier_effects
 
-TYPICAL_ROUNDS = {"ai": 6, "fisher": 6, "newton": 6, "em": 500, "derivative-free": 300}
-PROFILE_ROUNDS = 40
 CHECKPOINT_SECONDS = 60
-
-
-def _exact_need(analysis: Analysis) -> str | None:
-    estimation, inference = analysis.parameters.estimation, analysis.parameters.inference
-    if estimation.method == "ml":
-        return "Method ml"
-    if estimation.method == "reml" and (estimation.algorithm != "ai" or estimation.information != "average"):
-        return "Any algorithm or information but the average"
-    asked = [key for key in ("wald", "means", "contrasts", "likelihood_ratio", "profile") if getattr(inference, key)]
-    return f"inference.{asked[0]}" if asked else None
-
-
-def _inference_rounds(analysis: Analysis) -> float:
-    inference, parameters = analysis.parameters.inference, analysis.space.size
-    tests = bool(inference.likelihood_ratio) * len(analysis.random) * TYPICAL_ROUNDS["ai"]
-    degrees_of_freedom = bool(inference.wald or inference.means or inference.contrasts) * parameters
-    return tests + degrees_of_freedom + bool(inference.profile) * PROFILE_ROUNDS * parameters
-
-
-def request_for(analysis: Analysis, estimating: bool, ranks: Ranks = ALONE) -> Request:
-    spec = analysis.parameters.estimation
-    limit = spec.max_iterations if spec.method == "blup" and spec.max_iterations else spec.max_solver_iterations
-    return Request(
-        spec.solver,
-        spec.engine,
-        spec.backend,
-        rounds=TYPICAL_ROUNDS[spec.algorithm] if estimating else 1,
-        later_rounds=_inference_rounds(analysis) * estimating,
-        may_start_roughly=estimating and spec.algorithm == "ai",
-        parameters=analysis.space.size * estimating,
-        controls=Controls(spec.solver_tolerance, limit, spec.samples, spec.seed),
-        needs_exact=_exact_need(analysis),
-        ranks=ranks,
-    )
-
-
-def plan_for(analysis: Analysis, ranks: Ranks = ALONE) -> Plan:
-    """The engine for the main work. Rounds take the model without its uninformative levels."""
-    spec = analysis.parameters.estimation
-    estimating = spec.method in LIKELIHOOD_METHODS and analysis.space.size > 0
-    if estimating and (spec.algorithm in ("fisher", "newton") or spec.information != "average"):
-        require_room(analysis.model, analysis.space.size, "The expected or observed information")
-    if spec.backend == "cholmod":
-        from breedreml._linalg.cholmod import load_cholmod
-
-        load_cholmod()
-    model = analysis.model.pruned() if estimating else analysis.model
-    request = request_for(analysis, estimating, ranks)
-    request = replace(request, restricted=spec.method != "ml")
-    if ranks.rank > 0:
-        if ranks.gather(None)[0] != "iterative":
-            raise NotNeeded
-        return iterative_plan(model, request)
-    plan, reason = choose(model, request)
-    ranks.gather(plan.name)
-    log.info(f"Engine: {plan}, because {reason}")
-    if model is not analysis.model:
-        log.info(
-            f"  the rounds leave out {analysis.model.equations - model.equations:,} equations of animals that "
-            "carry no information"
-        )
-    if ranks.size > 1 and plan.name != "iterative":
-        log.warning(
-            f"The {plan.name} engine is not distributed, so the first of the {ranks.size} ranks works alone. "
-            "'solver: iterative' uses them all."
-        )
-    return plan
+ITERATIVE_KEYS = ("warm_start", "solver_tolerance", "max_solver_iterations", "samples")
 
 
 @dataclass
@@ -122,6 +56,10 @@ class Fitting:
             self.checkpoint.save(self._search, effects)
         self._last_saved = time.monotonic()
 
+    def _save_if_due(self) -> None:
+        if time.monotonic() - self._last_saved > CHECKPOINT_SECONDS:
+            self._save()
+
     @contextmanager
     def _saving_if_stopped(self) -> Iterator[None]:
         try:
@@ -136,17 +74,12 @@ class Fitting:
         spec, is_first = self.analysis.parameters.estimation, not self.summary
         self.summary = self.summary or {"engine": plan.name, "flops_per_round": plan.flops_per_round}
         if not isinstance(engine, IterativeEngine):
-            for key in (
-                {"warm_start", "solver_tolerance", "max_solver_iterations", "samples"} & spec.model_fields_set
-                if is_first
-                else ()
-            ):
+            idle = [key for key in ITERATIVE_KEYS if is_first and key in spec.model_fields_set]
+            for key in idle:
                 log.warning(f"estimation.{key} has no effect, because the solver is direct.")
             return engine
         self._last_saved = time.monotonic()
-        engine.after_iteration = lambda: (
-            self._save() if time.monotonic() - self._last_saved > CHECKPOINT_SECONDS else None
-        )
+        engine.after_iteration = self._save_if_due
         sizes = [block.relationship.size for block in engine.whole.blocks]
         if self.saved and sizes and [len(effects) for effects in self.saved.effects()] == sizes:
             engine.start_from(self.saved.effects())
@@ -197,7 +130,7 @@ class Fitting:
             covariance = face(best.space, best.vector, best.derivatives.gradient, information).covariance
         estimates = Estimates.at_maximum(analysis, best, covariance, noise)
         return replace(
-            estimates, failure=estimates.failure or engine.failure, tables={"iterations": _history(analysis, best)}
+            estimates, failure=estimates.failure or engine.failure, tables={"iterations": round_table(analysis, best)}
         )
 
     def estimate(self) -> Estimates:
@@ -235,24 +168,3 @@ class Fitting:
         if engine.failure:
             self._save()
         return engine, best.loglik if best else loglik
-
-
-def _history(analysis: Analysis, best: loop.Maximum) -> pl.DataFrame:
-    shift = analysis.loglik_shift(analysis.parameters.estimation.method == "reml")
-    space = best.space
-    rows = [
-        (number, each.loglik + shift, each.em_weight, each.update_norm, each.gradient_norm)
-        for number, each in enumerate(best.rounds, start=1)
-    ]
-    table = pl.DataFrame(
-        rows, schema=["round", "loglik", "em_weight", "update_criterion", "gradient_criterion"], orient="row"
-    )
-    values = np.array([space.vector(analysis.in_user_units(space.matrices(each.vector))) for each in best.rounds])
-    names = [
-        dict.fromkeys(":".join(analysis.given[k].rows[index]) for index in (column, row))
-        for k, row, column in space.parameters
-    ]
-    return table.with_columns(
-        pl.Series(f"{'var' if len(name) == 1 else 'cov'}({'; '.join(name)})", column)
-        for name, column in zip(names, values.T, strict=True)
-    )

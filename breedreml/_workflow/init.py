@@ -1,6 +1,7 @@
 """Write a first parameter file from the columns of the user's own files."""
 
 import re
+from collections.abc import Iterator
 from pathlib import Path
 
 import polars as pl
@@ -20,6 +21,8 @@ FACTOR_NAMES = re.compile(
     r"(?i)(^|_)(sex|herd|farm|flock|b?year|season|cg|hys|htd|group|parity|lact|breed|line|batch|pen|cage|litter)($|_)"
 )
 FEW_LEVELS = 12
+# By whether there is a pedigree, and whether there are genotypes.
+RELATIONSHIPS = {(True, True): "single-step", (True, False): "pedigree", (False, True): "genomic"}
 
 
 def _find_header(rows: list[list[str]]) -> int | None:
@@ -55,6 +58,15 @@ def _animal_column(table: Table, known: pl.Series | None) -> str | None:
     if (named := table.first_of(ID_NAMES)) or known is None:
         return named
     return max(names, key=lambda name: int((positions(table.text(name).unique(), known) >= 0).sum()))
+
+
+def _animal_terms(column: str, ids: pl.Series, has_pedigree: bool, has_genotypes: bool) -> Iterator[str]:
+    if relationship := RELATIONSHIPS.get((has_pedigree, has_genotypes)):
+        yield f"    animal: {{column: {column}, relationship: {relationship}}}"
+    if ids.drop_nulls().is_duplicated().sum() > 0.1 * ids.count():
+        yield f"    pe: {{column: {column}}}   # animals have repeated records"
+    if has_pedigree:
+        yield f"    # maternal: {{column: {column}, parent: dam, with: animal}}"
 
 
 def write_first_parameters(data: Path, pedigree: Path | None, genotypes: Path | None, output: Path) -> None:
@@ -99,16 +111,9 @@ def write_first_parameters(data: Path, pedigree: Path | None, genotypes: Path | 
         f'  fixed: {quoted(of("factor"))}   # factors; "a:b" is an interaction',
         f"  covariates: {quoted([name for name in of('covariate') if name != traits[0]])}",
         "  random:",
+        *(_animal_terms(quoted(label[animal]), table.text(animal), bool(pedigree), bool(genotypes)) if animal else ()),
+        "    # litter: {column: litter}   # any column can be a random term",
+        "output: results",
     ]
-    relationship = (
-        "single-step" if pedigree and genotypes else "pedigree" if pedigree else "genomic" if genotypes else None
-    )
-    if animal and relationship:
-        lines.append(f"    animal: {{column: {quoted(label[animal])}, relationship: {relationship}}}")
-    if animal and table.text(animal).drop_nulls().is_duplicated().mean() > 0.1:  # type: ignore[operator]
-        lines.append(f"    pe: {{column: {quoted(label[animal])}}}   # animals have repeated records")
-    if animal and pedigree:
-        lines.append(f"    # maternal: {{column: {quoted(label[animal])}, parent: dam, with: animal}}")
-    lines += ["    # litter: {column: litter}   # any column can be a random term", "output: results"]
     write_new(output, "\n".join(lines) + "\n")
     log.info(f"Wrote {output}. Its model is a guess: read it, and then run: breedreml check {output}")

@@ -11,9 +11,9 @@ from breedreml._io.output_folder import OutputFolder
 from breedreml._io.pedigree import PedigreeData, read_pedigree
 from breedreml._relationships.inbreeding import inbreeding_coefficients
 from breedreml._relationships.pedigree import generations
+from breedreml._report.text_tables import frame_table, text_table
 from breedreml._runtime.log import log
-from breedreml._workflow.run import publish_tables
-from breedreml._workflow.summary import frame_table, text_table
+from breedreml._workflow.publishing import publish_tables
 
 
 def _animal_table(data: PedigreeData) -> pl.DataFrame:
@@ -35,17 +35,15 @@ def _animal_table(data: PedigreeData) -> pl.DataFrame:
         "known_parents": (data.parents >= 0).sum(axis=1),
     }
     if data.ids.has_nulls():
-        columns["maternal_grandsire"] = labels.gather(np.append(data.parents[:, 0], -1)[data.parents[:, 1]]).fill_null(
-            "0"
-        )
+        grandsire = np.append(data.parents[:, 0], -1)[data.parents[:, 1]]
+        columns["maternal_grandsire"] = labels.gather(grandsire).fill_null("0")
     return pl.DataFrame({**columns, "birth_year": data.animals["year"], "sex": data.animals["sex"]}).drop_nulls("id")
 
 
 def check_pedigree(path: Path, output: Path, overrides: dict[str, Any]) -> None:
     document = {"data": str(path), "model": {"traits": ["none"]}, "pedigree": str(path)}
-    spec = load(document, {f"pedigree.{key.removeprefix('pedigree.')}": value for key, value in overrides.items()})[
-        0
-    ].pedigree
+    keys = {f"pedigree.{key.removeprefix('pedigree.')}": value for key, value in overrides.items()}
+    spec = load(document, keys)[0].pedigree
     assert spec is not None
     with OutputFolder(output, [path], "pedigree.json") as folder:
         folder.require_free(["pedigree.csv", "pedigree.json"])

@@ -7,7 +7,8 @@ import polars as pl
 
 from breedreml._config.schema import GenotypeFile
 from breedreml._io.earlier_results import read_result_table
-from breedreml._io.genotypes import GenotypeData, read_genotypes
+from breedreml._io.genotype_data import GenotypeData
+from breedreml._io.genotypes import read_genotypes
 from breedreml._io.ids import positions
 from breedreml._io.output_folder import RUN_RECORD, OutputFolder
 from breedreml._model.marker_sets import require_named
@@ -15,7 +16,7 @@ from breedreml._relationships.genomic import CodedMarkers
 from breedreml._results.marker_effects import FORMAT_VERSION
 from breedreml._runtime.errors import InputError, count, some
 from breedreml._runtime.log import log
-from breedreml._workflow.run import publish_tables
+from breedreml._workflow.publishing import publish_tables
 
 LOW_COVERAGE = 0.9
 

@@ -1,5 +1,6 @@
 """Earlier solutions as the iterative solver's start."""
 
+import logging
 from pathlib import Path
 
 import numpy as np
@@ -56,7 +57,8 @@ def earlier_effects(analysis: Analysis, folder: Path) -> list[Array]:
             )
         found += int(np.isfinite(values).sum())
         result.append(np.nan_to_num(values) @ np.linalg.inv(transform).T)
-    (log.info if found else log.warning)(
-        f"Warm start: {found:,} of {sum(values.size for values in result):,} solutions are in {folder}."
+    log.log(
+        logging.INFO if found else logging.WARNING,
+        f"Warm start: {found:,} of {sum(values.size for values in result):,} solutions are in {folder}.",
     )
     return result

@@ -10,7 +10,8 @@ from benchmarks.convergence_study import ALLOWED_SHORTFALL, judge
 from breedreml._estimation import updates
 from breedreml._estimation.constrained_step import constrained_step
 from breedreml._estimation.covariances import Covariance, ParameterSpace, floored
-from breedreml._estimation.engines.choice import Request, choose
+from breedreml._estimation.engines.choice import choose
+from breedreml._estimation.engines.plans import Request
 from breedreml._estimation.likelihood import Likelihood
 from breedreml._estimation.maximize import Search, Settings, maximize
 from tests.cases import make_case

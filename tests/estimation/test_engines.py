@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 import breedreml
-from breedreml._estimation.engines.choice import Request, choose
+from breedreml._estimation.engines.choice import choose
 from breedreml._estimation.engines.iterative import Controls
+from breedreml._estimation.engines.plans import Request
 from breedreml._estimation.likelihood import Likelihood
 from tests.cases import KINDS, check_against_twin, make_case
 from tests.support import ANIMAL, assert_same_fit, estimates, model_of, one_way

@@ -5,7 +5,7 @@ import polars as pl
 import pytest
 
 import breedreml
-from breedreml._estimation.engines import choice
+from breedreml._estimation.engines import choice, plans
 from breedreml._estimation.engines.banded import banded_engine
 from breedreml._estimation.engines.canonical import CanonicalEngine
 from breedreml._estimation.likelihood import Likelihood
@@ -18,14 +18,14 @@ THREE_TRAITS = model_of("y1 y3 wean", weights="w", covariates=["x"])
 
 @pytest.fixture
 def always_rough(monkeypatch):
-    monkeypatch.setattr(choice, "NEGLIGIBLE", 0)
+    monkeypatch.setattr(plans, "NEGLIGIBLE", 0)
 
 
 @pytest.mark.parametrize("method", ["reml", "ml"])
 @pytest.mark.parametrize("engine", ["sparse", "dense"])
 def test_canonical_transformation_gives_every_result_of_the_joint_equations(flock, monkeypatch, engine, method):
     model = model_of("y1 y3", weights="w", covariates=["x"])
-    built = choice.choose(flock.analysis(model).model, choice.Request(engine=engine))[0].build()
+    built = choice.choose(flock.analysis(model).model, plans.Request(engine=engine))[0].build()
     assert isinstance(built, CanonicalEngine)
     options = {"estimation": {"engine": engine, "method": method}, "inference": {"wald": True, "residuals": True}}
     canonical = flock.fit(model, **options)
@@ -66,7 +66,7 @@ def test_unequal_designs_are_not_transformed(flock, model):
 def test_the_band_has_the_likelihood_of_the_model(flock, model, dtype, tolerance):
     analysis = flock.analysis(model)
     space, found = analysis.space, []
-    exact = choice.choose(analysis.model, choice.Request(engine="spectral"))[0].build()
+    exact = choice.choose(analysis.model, plans.Request(engine="spectral"))[0].build()
     for engine in (exact, banded_engine(analysis.model, dtype)):
         likelihood = Likelihood(engine, space)
         rise = likelihood.value(space.start) - likelihood.value(space.start * np.linspace(1, 1.1, space.size))

@@ -1,156 +1,20 @@
 """Choose the engine by predicted work and memory."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-
-from breedreml._estimation.engines import iterative, spectral
-from breedreml._estimation.engines.banded import banded_engine
-from breedreml._estimation.engines.base import Engine
-from breedreml._estimation.engines.canonical import CanonicalEngine
-from breedreml._estimation.engines.coefficient_matrix import Structure
-from breedreml._estimation.engines.dense import DenseEngine
-from breedreml._estimation.engines.equations import Equations
-from breedreml._estimation.engines.one_effect import OneEffectEngine, has_one_effect
-from breedreml._estimation.engines.sparse import SparseEngine
+from breedreml._estimation.engines import spectral
+from breedreml._estimation.engines.plans import (
+    ITERATIVE_ADVANTAGE,
+    NEGLIGIBLE,
+    TOO_LONG,
+    Plan,
+    Request,
+    dense_plan,
+    iterative_plan,
+    sparse_plan,
+    spectral_plan,
+)
 from breedreml._estimation.mixed_model import MixedModel
-from breedreml._estimation.relationship import Identity
-from breedreml._linalg.cholesky import SparseCholesky
-from breedreml._runtime.allocation import free_memory, memory_text, require_memory
+from breedreml._runtime.allocation import free_memory, require_memory
 from breedreml._runtime.errors import InputError
-from breedreml._runtime.ranks import ALONE, Ranks
-
-# Work is in flops of dense BLAS. An exact fit is given up only beyond this, some ten minutes on a
-# laptop, and then only if iterating is predicted to be several times quicker.
-TOO_LONG, ITERATIVE_ADVANTAGE = 5e13, 3
-# Products with the equations in one round: for the data, and for each sample, which is solved roughly and in a batch.
-RESPONSE_PRODUCTS, SAMPLE_PRODUCTS = 500, 40
-STREAMING_COST = 40  # a multiply-add that waits on memory, in flops of dense BLAS
-EIGEN_COST = 10  # a symmetric eigendecomposition, in units of n^3
-# Work that is not worth saving, by a dense engine for sparse equations or by a rough start.
-NEGLIGIBLE = 1e10
-ROUNDS_AFTER_ROUGH_START = 1.2
-
-
-@dataclass(frozen=True)
-class Request:
-    solver: str = "auto"
-    engine: str = "auto"
-    backend: str = "builtin"
-    restricted: bool = True
-    rounds: float = 6
-    later_rounds: float = 0  # for tests and profiles
-    may_start_roughly: bool = False
-    parameters: int = 0
-    controls: iterative.Controls = field(default_factory=iterative.Controls)
-    needs_exact: str | None = None  # what the iterative engine could not deliver
-    ranks: Ranks = ALONE
-
-    @property
-    def all_rounds(self) -> float:
-        return self.rounds + self.later_rounds
-
-    @property
-    def may_iterate(self) -> bool:
-        return (self.solver, self.engine, self.backend) == ("auto", "auto", "builtin") and not self.needs_exact
-
-
-@dataclass(frozen=True)
-class Plan:
-    name: str
-    work: float
-    memory: float
-    build: Callable[[], Engine]
-    flops_per_round: float = 0.0
-    rough: Callable[[], Engine] | None = None  # for starting values
-    is_canonical: bool = False
-
-    def __str__(self) -> str:
-        name = self.name + " by canonical transformation" * self.is_canonical
-        return f"{name} ({self.work / 1e9:,.1f} GFLOP, {memory_text(self.memory)})"
-
-
-def _working_memory(model: MixedModel, request: Request) -> float:
-    return 8.0 * (request.parameters + 2) * 3 * (model.response.size + model.equations)
-
-
-def _sparse(model: MixedModel, request: Request) -> Plan:
-    uses = 3 * request.all_rounds
-    # More tries at an order seldom halve the flops.
-    hopeless = 2 * TOO_LONG / uses if request.may_iterate else math.inf
-    structure = Structure(Equations(model), range(len(model.blocks) + 1), uses, hopeless)
-    backend: type[SparseCholesky] = SparseCholesky
-    if request.backend == "cholmod":
-        from breedreml._linalg.cholmod import CholmodCholesky
-
-        backend = CholmodCholesky
-    per_nonzero = (9.5 if backend is SparseCholesky else 90) * (1 if request.restricted else 2)
-    memory = per_nonzero * structure.tree.nonzeros + 70 * len(structure.values) + _working_memory(model, request)
-    flops = structure.tree.flops
-    return Plan("sparse", uses * flops, memory, lambda: SparseEngine(structure, request.restricted, backend), 3 * flops)
-
-
-def _dense(model: MixedModel, request: Request) -> Plan:
-    size, fixed = float(model.observations), model.fixed_rank
-    related = [block for block in model.blocks if not isinstance(block.relationship, Identity)]
-    levels = sum(block.width * block.relationship.size for block in model.blocks)
-    memory = 8 * (size**2 + sum(len(block.recorded_levels) ** 2 for block in related) + 5 * size * fixed)
-    engine, cubes = (OneEffectEngine, 2 / 3) if has_one_effect(model) else (DenseEngine, 1)
-    flops = size**2 * (cubes * size + 4 * fixed) + 2 * size * fixed**2
-    reliabilities = size**2 * (max(levels - size, 0) if engine is OneEffectEngine else levels)
-    work = request.all_rounds * flops + reliabilities
-    memory += _working_memory(model, request)
-    return Plan("dense", work, memory, lambda: engine(model, request.restricted), flops)
-
-
-def _by_trait(plan_for: Callable[[MixedModel, Request], Plan], model: MixedModel, request: Request) -> Plan:
-    """The plan, through the canonical transformation where the model allows it."""
-    traits = model.traits
-    if traits == 1 or not model.has_equal_designs:
-        return plan_for(model, request)
-    all_traits = replace(request, rounds=traits * request.rounds, later_rounds=traits * request.later_rounds)
-    one = plan_for(model.first_trait(), all_traits)
-    return replace(
-        one,
-        memory=traits * one.memory,
-        build=lambda: CanonicalEngine(model, one.build()),
-        flops_per_round=traits * one.flops_per_round,
-        is_canonical=True,
-    )
-
-
-def _dense_from_rough_start(model: MixedModel, request: Request) -> Plan:
-    """The dense plan, with a rough start where that saves work."""
-    plain = _by_trait(_dense, model, request)
-    if not (request.may_start_roughly and request.restricted and model.has_equal_designs) or plain.work < NEGLIGIBLE:
-        return plain
-    short = _by_trait(_dense, model, replace(request, rounds=ROUNDS_AFTER_ROUGH_START))
-    reduction = 2 / 3 * float(model.records) ** 3  # twice as many flops, in single precision
-    return replace(short, work=short.work + reduction, rough=lambda: banded_engine(model))
-
-
-def _spectral(model: MixedModel, request: Request) -> Plan:
-    size, fixed = float(model.records), model.fixed_rank
-    flops = 4 * size * model.traits * fixed**2 + 2 * size**2 * model.traits * (request.parameters + 2)
-    work = size**2 * (EIGEN_COST * size + 2 * model.blocks[0].relationship.size) + request.all_rounds * flops
-    memory = 8 * (4 * size**2 + 5 * size * model.traits * fixed)
-    return Plan("spectral", work, memory, lambda: spectral.SpectralEngine(model, request.restricted), flops)
-
-
-def iterative_plan(model: MixedModel, request: Request) -> Plan:
-    sides = 1 if request.parameters == 0 else request.controls.samples + request.parameters
-    entries = model.traits * (model.fixed.nnz + sum(effect.nnz for block in model.blocks for effect in block.effects))
-    dense_entries = sum(block.width * block.relationship.dense_size**2 for block in model.blocks)
-    per_side = STREAMING_COST * (2 * entries + 12 * model.equations) + dense_entries * (2 + STREAMING_COST / sides)
-    vectors = (
-        8.0
-        * min(sides, iterative.batch_size(model.equations))
-        * (5 * model.equations + 4 * model.response.size / request.ranks.size)
-    )
-    blocks = sum(48.0 * block.width**2 * block.relationship.size for block in model.blocks)
-    memory = vectors + blocks + 4.0 * sides * model.equations + _working_memory(model, request) * (sides > 1)
-    work = request.rounds * (RESPONSE_PRODUCTS + SAMPLE_PRODUCTS * (sides - 1)) * per_side
-    return Plan("iterative", work, memory, lambda: iterative.IterativeEngine(model, request.controls, request.ranks))
 
 
 def _direct_plans(model: MixedModel, request: Request) -> list[Plan]:
@@ -158,17 +22,16 @@ def _direct_plans(model: MixedModel, request: Request) -> list[Plan]:
     if request.engine == "spectral" and obstacle:
         raise InputError(f"estimation.engine is 'spectral', but {obstacle}.")
     if request.engine != "auto" or request.backend == "cholmod":
-        plan_for = {"dense": _dense_from_rough_start, "spectral": _spectral}.get(request.engine)
-        return [plan_for(model, request) if plan_for else _by_trait(_sparse, model, request)]
+        return [{"dense": dense_plan, "spectral": spectral_plan}.get(request.engine, sparse_plan)(model, request)]
     if not model.blocks and not model.fixed_rank:
-        return [_dense(model, request)]
-    plans = [_dense_from_rough_start(model, request)] + ([] if obstacle else [_spectral(model, request)])
+        return [dense_plan(model, request)]
+    plans = [dense_plan(model, request)] + ([] if obstacle else [spectral_plan(model, request)])
     # Analysing the sparse equations inverts each dense matrix, so first see whether they could win.
     clique = float(sum(block.width * block.relationship.dense_size for block in model.blocks))
     least = 1.5 * request.all_rounds * clique**3 / (model.traits**2 if model.has_equal_designs else 1)
     if any(plan.work < least and plan.memory < free_memory() for plan in plans):
         return plans
-    sparse = _by_trait(_sparse, model, request)
+    sparse = sparse_plan(model, request)
     return [sparse] if sparse.work < NEGLIGIBLE and not clique else [sparse, *plans]
 
 
@@ -185,31 +48,28 @@ def _iterative_reason(model: MixedModel, request: Request) -> str | None:
     return reason
 
 
+def _cheapest(model: MixedModel, request: Request) -> tuple[Plan, str]:
+    plans = _direct_plans(model, request)
+    fitting = [plan for plan in plans if plan.memory < free_memory()]
+    best = min(fitting, key=lambda each: each.work) if fitting else min(plans, key=lambda each: each.memory)
+    if request.may_iterate:
+        iterating = iterative_plan(model, request)
+        if not fitting and iterating.memory < best.memory:
+            return iterating, f"the smallest exact engine, {best}, would not fit in memory"
+        if best.work > max(TOO_LONG, ITERATIVE_ADVANTAGE * iterating.work):
+            way_out = "'solver: direct' insists on it"
+            return iterating, f"the quickest exact engine, {best}, would take far longer; {way_out}"
+    if rivals := ", ".join(str(other) for other in plans if other is not best):
+        return best, f"it is cheaper than {rivals}"
+    return best, "the equations are sparse" if request.engine == "auto" else "it was asked for"
+
+
 def choose(model: MixedModel, request: Request) -> tuple[Plan, str]:
     """The plan, and the reason for it in words. A job that fits no engine's memory is refused."""
     if reason := _iterative_reason(model, request):
         plan = iterative_plan(model, request)
     else:
-        plans = _direct_plans(model, request)
-        fitting = [plan for plan in plans if plan.memory < free_memory()]
-        plan = min(fitting, key=lambda each: each.work) if fitting else min(plans, key=lambda each: each.memory)
-        rivals = ", ".join(str(other) for other in plans if other is not plan)
-        reason = (
-            f"it is cheaper than {rivals}"
-            if rivals
-            else "the equations are sparse"
-            if request.engine == "auto"
-            else "it was asked for"
-        )
-        if request.may_iterate:
-            other = iterative_plan(model, request)
-            if not fitting and other.memory < plan.memory:
-                plan, reason = other, f"the smallest exact engine, {plan}, would not fit in memory"
-            elif plan.work > max(TOO_LONG, ITERATIVE_ADVANTAGE * other.work):
-                plan, reason = (
-                    other,
-                    f"the quickest exact engine, {plan}, would take far longer; 'solver: direct' insists on it",
-                )
+        plan, reason = _cheapest(model, request)
     way_out = "fit fewer traits at a time" + ("" if plan.name == "iterative" else ", or use 'solver: iterative'")
     require_memory(plan.memory, f"The {plan.name} engine, for {model.equations:,} equations,", way_out)
     return plan, reason

@@ -16,8 +16,9 @@ import scipy.sparse as sp
 
 from breedreml._estimation.approximate_reliability import approximate_errors
 from breedreml._estimation.engines.base import Engine, Solution
-from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix, Structure
+from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix
 from breedreml._estimation.engines.equations import Equations
+from breedreml._estimation.engines.structure import Structure
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._estimation.simulation import simulate
 from breedreml._linalg.cholesky import SparseCholesky

@@ -6,7 +6,8 @@ from typing import Self
 import numpy as np
 
 from breedreml._estimation.engines.base import Engine, Solution
-from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix, Structure
+from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix
+from breedreml._estimation.engines.structure import Structure
 from breedreml._linalg import dense
 from breedreml._linalg.cholesky import SparseCholesky
 from breedreml._linalg.products import congruent

@@ -1,44 +1,11 @@
-"""Tables in plain text, and the closing summary of a run."""
+"""The closing summary of a run."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import polars as pl
 
-from breedreml._results.description import pair
+from breedreml._report.text_tables import MAX_ROWS, frame_table, pair
 from breedreml._runtime.errors import count
-
-MAX_ROWS = 40
-
-
-def cell(value: Any, digits: int = 5) -> str:
-    if value is None or value != value:
-        return ""
-    if isinstance(value, float):
-        return f"{value:.{digits}g}"
-    return f"{value:,}" if type(value) is int and value > 9999 else str(value)
-
-
-def text_table(header: Sequence[str], rows: Sequence[Sequence[Any]], limit: int = MAX_ROWS) -> str:
-    """Numbers are aligned right, and text left."""
-    cells = [list(header), *([cell(value) for value in row] for row in rows[:limit])]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    numeric = [any(isinstance(row[index], int | float) for row in rows) for index in range(len(header))]
-    lines = [
-        "  "
-        + "  ".join(
-            text.rjust(width) if right else text.ljust(width)
-            for text, width, right in zip(row, widths, numeric, strict=True)
-        ).rstrip()
-        for row in cells
-    ]
-    return "\n".join(lines + [f"  ... and {len(rows) - limit:,} more rows"] * (len(rows) > limit))
-
-
-def frame_table(frame: pl.DataFrame, limit: int = MAX_ROWS) -> str:
-    """Without the columns that are empty."""
-    frame = frame.select(name for name in frame.columns if frame[name].count() and not name.startswith("^"))
-    return text_table(frame.columns, frame.rows(), limit)
 
 
 def _verdict(record: dict[str, Any], has_rounds: bool) -> str:
