@@ -10,7 +10,7 @@ from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, some
 from breedreml._runtime.log import log
 
-TOLERANCE, SAMPLED_TOLERANCE, ROUGH_TOLERANCE = 1e-9, 1e-6, 1e-4
+TOLERANCE, SAMPLED_TOLERANCE = 1e-9, 1e-6
 
 
 def _dependency(information: Array, scale: Array, order: list[int], tolerance: float) -> list[int]:
@@ -77,17 +77,18 @@ def _levels(space: ParameterSpace) -> Array:
     return np.array([space.covariances[k].levels for k, _, _ in space.parameters])
 
 
-def is_clearly_identified(space: ParameterSpace, information: Array) -> bool:
-    """By a margin that rounding in single precision cannot explain."""
-    return not _dependency(information, _levels(space), _priority(space), ROUGH_TOLERANCE)
+def _tolerance(engine: Engine) -> float:
+    return TOLERANCE if engine.exact else SAMPLED_TOLERANCE
 
 
-def identifiable(engine: Engine, space: ParameterSpace, information: Array) -> ParameterSpace:
-    """The space with what cannot be estimated held at zero, given the average information at its start."""
-    scale = _levels(space)
-    tolerance = TOLERANCE if engine.exact else SAMPLED_TOLERANCE
-    if not _dependency(information, scale, _priority(space), tolerance):
-        return space
+def is_in_doubt(engine: Engine, space: ParameterSpace, information: Array) -> bool:
+    """Whether the average information is singular, which the data alone may make it."""
+    return bool(_dependency(information, _levels(space), _priority(space), _tolerance(engine)))
+
+
+def identifiable(engine: Engine, space: ParameterSpace) -> ParameterSpace:
+    """The space with what cannot be estimated held at zero. The engine must stand at its start."""
+    scale, tolerance = _levels(space), _tolerance(engine)
     expected = _expected_information(Likelihood(engine, space))
     first = space
     while space.size:

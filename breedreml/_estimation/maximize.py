@@ -8,7 +8,7 @@ import numpy as np
 from breedreml._estimation import derivative_free, updates
 from breedreml._estimation.boundary import Face, face
 from breedreml._estimation.covariances import ParameterSpace
-from breedreml._estimation.identifiability import identifiable
+from breedreml._estimation.identifiability import identifiable, is_in_doubt
 from breedreml._estimation.likelihood import FAR, Derivatives, Likelihood, regularized
 from breedreml._estimation.w_transformation import expected_information
 from breedreml._runtime.arrays import Array
@@ -134,9 +134,13 @@ def _start(likelihood: Likelihood, search: Search, algorithm: str, check: bool) 
             "and for near copies among the covariates."
         )
     derivatives = _derivatives(likelihood, search, algorithm)
-    if check and (space := identifiable(likelihood.engine, search.space, derivatives.information)) is not search.space:
-        search.space, search.vector = space, space.start
-        return _start(likelihood, search, algorithm, check=False)
+    if check and is_in_doubt(likelihood.engine, search.space, derivatives.information):
+        if not np.array_equal(search.vector, search.space.start):  # a rough start may lie on the boundary, or far out
+            search.vector = search.space.start
+            return _start(likelihood, search, algorithm, check)
+        if (space := identifiable(likelihood.engine, search.space)) is not search.space:
+            search.space, search.vector = space, space.start
+            return _start(likelihood, search, algorithm, check=False)
     return loglik, derivatives
 
 

@@ -6,26 +6,24 @@ import numpy as np
 
 from breedreml._estimation.covariances import ParameterSpace
 from breedreml._estimation.engines.base import Engine
-from breedreml._estimation.identifiability import is_clearly_identified
 from breedreml._estimation.likelihood import Likelihood
 from breedreml._estimation.maximize import Search, Settings, maximize
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.errors import count
 from breedreml._runtime.log import log
 
 MAX_ROUNDS = 50
 
 
-def rough_start(engine: Engine, space: ParameterSpace, settings: Settings) -> Array | None:
-    """The rough engine's maximum. None leaves the whole fit, and any doubt about the model, to the exact engine."""
+def rough_start(engine: Engine, space: ParameterSpace, settings: Settings) -> Array:
+    """The rough engine's maximum, or the ordinary start if it finds none."""
     likelihood = Likelihood(engine, space)
     if likelihood.value(space.start) == -np.inf:
-        return None
-    if not is_clearly_identified(space, likelihood.average_information(engine.solution)):
-        return None
+        return space.start
     # Most of the tolerance is left for the engine's rounding errors.
     limits = replace(settings, max_rounds=min(settings.max_rounds, MAX_ROUNDS), tolerance=settings.tolerance / 10)
     found = maximize(likelihood, Search(space, space.start), limits, check=False)
-    if len(found.rounds) == limits.max_rounds:
-        return None
-    log.info(f"Starting values from {len(found.rounds)} rounds in single precision. The rounds below are exact.")
+    if found.failure:
+        return space.start
+    log.info(f"Starting values from {count(len(found.rounds), 'round')} in single precision; those below are exact")
     return found.vector

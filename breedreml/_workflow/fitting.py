@@ -118,11 +118,11 @@ class Fitting:
                 f"The variances are approximate: Monte Carlo REML with {spec.samples} samples adds an error of about "
                 f"{noise:.2f} standard errors."
             )
-        start = rough_start(plan.rough(), search.space, settings) if plan.rough and not search.rounds else None
+        if plan.rough and not search.rounds:
+            search = replace(search, vector=rough_start(plan.rough(engine.model), search.space, settings))
         log.info(f"{'round':>7} {'log-likelihood':>16} {'EM weight':>10} {'update':>10} {'gradient':>10}")
         self.likelihood = Likelihood(engine, search.space)
-        search = replace(search, vector=search.vector if start is None else start)
-        best = loop.maximize(self.likelihood, search, settings, self._after_round, check=start is None)
+        best = loop.maximize(self.likelihood, replace(search), settings, self._after_round)
         covariance = best.face.covariance
         if spec.information != "average":
             expected = expected_information(engine, best.space)

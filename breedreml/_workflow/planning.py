@@ -28,7 +28,7 @@ def _exact_need(analysis: Analysis) -> str | None:
 def _inference_rounds(analysis: Analysis) -> float:
     inference, parameters = analysis.parameters.inference, analysis.space.size
     tests = bool(inference.likelihood_ratio) * len(analysis.random) * TYPICAL_ROUNDS["ai"]
-    degrees_of_freedom = bool(inference.wald or inference.means or inference.contrasts) * parameters
+    degrees_of_freedom = bool(inference.wald or inference.means or inference.contrasts) * 2 * parameters
     return tests + degrees_of_freedom + bool(inference.profile) * PROFILE_ROUNDS * parameters
 
 

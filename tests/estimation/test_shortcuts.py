@@ -8,6 +8,7 @@ import breedreml
 from breedreml._estimation.engines import choice, plans
 from breedreml._estimation.engines.banded import banded_engine
 from breedreml._estimation.engines.canonical import CanonicalEngine
+from breedreml._estimation.engines.dense import recorded_relationships
 from breedreml._estimation.likelihood import Likelihood
 from breedreml._estimation.mixed_model import MixedModel
 from tests.cases import check_against_twin, make_case
@@ -62,12 +63,12 @@ def test_unequal_designs_are_not_transformed(flock, model):
 
 
 @pytest.mark.parametrize(("dtype", "tolerance"), [(np.float64, 1e-9), (np.float32, 1e-3)])
-@pytest.mark.parametrize("model", [model_of(), THREE_TRAITS])
+@pytest.mark.parametrize("model", [model_of(), model_of(random={"pen": {}}), THREE_TRAITS])
 def test_the_band_has_the_likelihood_of_the_model(flock, model, dtype, tolerance):
     analysis = flock.analysis(model)
     space, found = analysis.space, []
     exact = choice.choose(analysis.model, plans.Request(engine="spectral"))[0].build()
-    for engine in (exact, banded_engine(analysis.model, dtype)):
+    for engine in (exact, banded_engine(analysis.model, recorded_relationships(analysis.model)[0], dtype)):
         likelihood = Likelihood(engine, space)
         rise = likelihood.value(space.start) - likelihood.value(space.start * np.linspace(1, 1.1, space.size))
         derivatives = likelihood.derivatives()
@@ -102,3 +103,26 @@ def test_a_rough_start_hides_no_unidentifiable_variance(flock, always_rough):
     assert any("No data inform the variance of 'group'" in warning for warning in result.record["warnings"])
     with pytest.raises(breedreml.InputError, match="cannot identify"):
         flock.fit(pedigree=flock.population.table().with_columns(sire=0, dam=0), estimation={"engine": "dense"})
+
+
+@pytest.mark.parametrize("herds", [2, 4])
+def test_rounding_in_the_band_does_not_pass_for_information(herds):
+    rng = np.random.default_rng(1)
+    data = pl.DataFrame(
+        {"herd": rng.integers(0, herds, 1_500), "y": rng.normal(size=1_500), "w": rng.uniform(0.5, 2, 1_500)}
+    )
+    model = {"traits": ["y"], "fixed": ["herd"], "weights": "w", "random": {"group": {"column": "herd"}}}
+    result = breedreml.fit(data, model, options={"estimation": {"engine": "dense"}})
+    assert result.converged and "No data inform the variance of 'group'" in result.warnings[0]
+
+
+def test_the_work_of_forming_h_counts_against_the_dense_engine(flock, tmp_path):
+    genotypes = {"file": flock.plink(tmp_path, slice(150, None))}
+    step, pedigree = (
+        plans.dense_plan(
+            flock.analysis(model_of(random={"a": ANIMAL | {"relationship": kind}}), genotypes=genotypes).model,
+            plans.Request(),
+        )
+        for kind in ("single-step", "pedigree")
+    )
+    assert step.work - pedigree.work == pytest.approx(2 * 150**2 * len(flock.ids))

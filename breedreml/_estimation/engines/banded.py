@@ -53,14 +53,21 @@ def _contrast_model(contrasts: Array) -> MixedModel:
     return MixedModel(contrasts, observed, np.ones(size), np.zeros(size, np.int64), no_fixed, fitted, (block,))
 
 
-def banded_engine(model: MixedModel, dtype: type = np.float32) -> Engine:
-    """For a model with equal designs. Its likelihood is the model's, to `dtype`'s precision, but for a constant."""
+def banded_engine(model: MixedModel, kernel: Array, dtype: type = np.float32) -> Engine:
+    """For equal designs. Its likelihood is the model's, to `dtype`'s precision, but for a constant.
+
+    `kernel` is K among the recorded levels, or empty for the identity.
+    """
     block = model.blocks[0]
     scale = np.sqrt(model.weights)[:, None]
     incidence = compact(block.effects[0][:, block.recorded_levels].multiply(scale))
-    related = block.relationship.submatrix(block.recorded_levels)
+
+    def strip(low: int, high: int) -> Array:
+        related = times(incidence[low:high], kernel) if kernel.size else incidence[low:high].toarray()
+        return times(incidence[low:], related.T)
+
     band, contrasts = reduce_to_band(
-        lambda low, high: times(incidence[low:], times(incidence[low:high], related).T),
+        strip,
         model.fixed[:, model.fitted[:, 0]].toarray() * scale,
         model.response * scale,
         dtype,

@@ -70,16 +70,21 @@ def _products(left: list[Array], right: list[Array]) -> Array:
     return np.array([[np.einsum("ol,ol->l", one, other) for other in right] for one in left]).transpose(2, 0, 1)
 
 
+def recorded_relationships(model: MixedModel) -> list[Array]:
+    """Each block's K among its recorded levels; empty for the identity."""
+    return [
+        np.empty((0, 0))
+        if isinstance(block.relationship, Identity)
+        else block.relationship.submatrix(block.recorded_levels)
+        for block in model.blocks
+    ]
+
+
 class DenseEngine(MarginalEngine):
-    def __init__(self, model: MixedModel, restricted: bool) -> None:
+    def __init__(self, model: MixedModel, restricted: bool, kernels: list[Array]) -> None:
         super().__init__(model, restricted)
         self.designs = [model.block_by_observation(block) for block in model.blocks]
-        self.kernels = [
-            np.empty((0, 0))
-            if isinstance(block.relationship, Identity)
-            else block.relationship.submatrix(block.recorded_levels)
-            for block in model.blocks
-        ]
+        self.kernels = kernels
         record, trait = np.nonzero(model.observed)
         same_record = sp.csr_array((np.ones(len(record)), (np.arange(len(record)), record)))
         self.pairs = (same_record @ same_record.T).tocoo().coords

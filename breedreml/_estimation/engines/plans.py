@@ -1,5 +1,6 @@
 """The work and memory that each engine would need. Work is in flops of dense BLAS."""
 
+import functools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -8,7 +9,7 @@ from breedreml._estimation.engines import iterative, spectral
 from breedreml._estimation.engines.banded import banded_engine
 from breedreml._estimation.engines.base import Engine
 from breedreml._estimation.engines.canonical import CanonicalEngine
-from breedreml._estimation.engines.dense import DenseEngine
+from breedreml._estimation.engines.dense import DenseEngine, recorded_relationships
 from breedreml._estimation.engines.equations import Equations
 from breedreml._estimation.engines.one_effect import OneEffectEngine, has_one_effect
 from breedreml._estimation.engines.sparse import SparseEngine
@@ -25,10 +26,11 @@ TOO_LONG, ITERATIVE_ADVANTAGE = 5e13, 3
 # Products with the equations in one round: for the data, and for each sample, which is solved roughly and in a batch.
 RESPONSE_PRODUCTS, SAMPLE_PRODUCTS = 500, 40
 STREAMING_COST = 40  # a multiply-add that waits on memory, in flops of dense BLAS
+PASS_COST = 12 * STREAMING_COST  # of a product with a pedigree's matrix, for each animal
 EIGEN_COST = 10  # a symmetric eigendecomposition, in units of n^3
 # Work that is not worth saving, by a dense engine for sparse equations or by a rough start.
 NEGLIGIBLE = 1e10
-ROUNDS_AFTER_ROUGH_START = 1.2
+EXTRA_ROUNDS_PER_TRAIT = 0.2  # after a rough start: highly correlated traits magnify its error
 
 
 @dataclass(frozen=True)
@@ -61,7 +63,7 @@ class Plan:
     memory: float
     build: Callable[[], Engine]
     flops_per_round: float = 0.0
-    rough: Callable[[], Engine] | None = None  # for starting values
+    rough: Callable[[MixedModel], Engine] | None = None  # for starting values; it takes the built engine's model
     is_canonical: bool = False
 
     def __str__(self) -> str:
@@ -89,6 +91,12 @@ def _joint_sparse_plan(model: MixedModel, request: Request) -> Plan:
     return Plan("sparse", uses * flops, memory, lambda: SparseEngine(structure, request.restricted, backend), 3 * flops)
 
 
+def _forming_work(model: MixedModel) -> float:
+    """Of the columns of the relationship matrices that are not stored whole."""
+    related = [block.relationship for block in model.blocks if not isinstance(block.relationship, Identity)]
+    return sum(k.size * (PASS_COST * k.size + 2.0 * k.dense_size**2) for k in related if k.dense_size < k.size)
+
+
 def _joint_dense_plan(model: MixedModel, request: Request) -> Plan:
     size, fixed = float(model.observations), model.fixed_rank
     related = [block for block in model.blocks if not isinstance(block.relationship, Identity)]
@@ -97,9 +105,15 @@ def _joint_dense_plan(model: MixedModel, request: Request) -> Plan:
     engine, cubes = (OneEffectEngine, 2 / 3) if has_one_effect(model) else (DenseEngine, 1)
     flops = size**2 * (cubes * size + 4 * fixed) + 2 * size * fixed**2
     reliabilities = size**2 * (max(levels - size, 0) if engine is OneEffectEngine else levels)
-    work = request.all_rounds * flops + reliabilities
-    memory += _working_memory(model, request)
-    return Plan("dense", work, memory, lambda: engine(model, request.restricted), flops)
+    kernels = functools.cache(lambda: recorded_relationships(model))
+    return Plan(
+        "dense",
+        request.all_rounds * flops + reliabilities + _forming_work(model),
+        memory + _working_memory(model, request),
+        lambda: engine(model, request.restricted, kernels()),
+        flops,
+        rough=(lambda whole: banded_engine(whole, kernels()[0])) if request.may_start_roughly else None,
+    )
 
 
 def _by_trait(plan_for: Callable[[MixedModel, Request], Plan], model: MixedModel, request: Request) -> Plan:
@@ -124,18 +138,19 @@ def sparse_plan(model: MixedModel, request: Request) -> Plan:
 
 def dense_plan(model: MixedModel, request: Request) -> Plan:
     """With a rough start where that saves work."""
-    plain = _by_trait(_joint_dense_plan, model, request)
+    plain = _by_trait(_joint_dense_plan, model, replace(request, may_start_roughly=False))
     if not (request.may_start_roughly and request.restricted and model.has_equal_designs) or plain.work < NEGLIGIBLE:
         return plain
-    short = _by_trait(_joint_dense_plan, model, replace(request, rounds=ROUNDS_AFTER_ROUGH_START))
-    reduction = 2 / 3 * float(model.records) ** 3  # twice as many flops, in single precision
-    return replace(short, work=short.work + reduction, rough=lambda: banded_engine(model))
+    short = _by_trait(_joint_dense_plan, model, replace(request, rounds=1 + EXTRA_ROUNDS_PER_TRAIT * model.traits))
+    # The reduction has twice the flops of a round, in single precision. It is over before V's memory is touched.
+    return replace(short, work=short.work + 2 / 3 * float(model.records) ** 3)
 
 
 def spectral_plan(model: MixedModel, request: Request) -> Plan:
     size, fixed = float(model.records), model.fixed_rank
     flops = 4 * size * model.traits * fixed**2 + 2 * size**2 * model.traits * (request.parameters + 2)
     work = size**2 * (EIGEN_COST * size + 2 * model.blocks[0].relationship.size) + request.all_rounds * flops
+    work += _forming_work(model)
     memory = 8 * (4 * size**2 + 5 * size * model.traits * fixed)
     return Plan("spectral", work, memory, lambda: spectral.SpectralEngine(model, request.restricted), flops)
 
