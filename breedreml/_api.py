@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from breedreml._runtime.errors import InputError
+
 if TYPE_CHECKING:
     from polars import DataFrame
 
@@ -57,6 +59,14 @@ class Result:
         return f"Result(converged={self.converged}, loglik={self.loglik}, tables={list(self.tables)})"
 
 
+def _mapping(value: Any, name: str) -> dict[str, Any]:
+    if value is not None and not isinstance(value, Mapping):
+        raise InputError(
+            f"{name}: expected a mapping of keys to values, such as a dict, but got {type(value).__name__}."
+        )
+    return dict(value or {})
+
+
 def run(
     params: str | os.PathLike[str] | Mapping[str, Any],
     *,
@@ -72,7 +82,9 @@ def run(
     from breedreml._workflow import run as workflow
     from breedreml._workflow.job import Job
 
-    job = Job.of(params if isinstance(params, Mapping) else Path(params), overrides, threads=threads)
+    job = Job.of(
+        params if isinstance(params, Mapping) else Path(params), _mapping(overrides, "overrides"), threads=threads
+    )
     outcome = workflow.run(job, None if output is None else Path(output), resume)
     return Result(outcome.tables, outcome.record)
 
@@ -95,7 +107,9 @@ def fit(
     from breedreml._workflow.job import Job
 
     frames = {"data": data} | ({} if pedigree is None else {"pedigree": pedigree})
-    names = {f"{key}.file": f"the {key} table" for key in frames}
-    job = Job.of({**(options or {}), "model": dict(model)}, names, frames=frames, threads=threads)
+    keys = _mapping(options, "options") | {"model": _mapping(model, "model")}
+    for key in frames:
+        keys[key] = (dict(keys[key]) if isinstance(keys.get(key), Mapping) else {}) | {"file": f"the {key} table"}
+    job = Job.of(keys, frames=frames, threads=threads)
     outcome = workflow.fit_in_memory(job)
     return Result(outcome.tables, outcome.record)

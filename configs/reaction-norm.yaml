@@ -6,3 +6,4 @@ model:
   fixed: [sex, "flock:year", "sex:linear(age)"]
   random:
     animal: {column: id, relationship: pedigree, regression: linear(age)}
+trajectory: {sum: false}   # an animal has one record, so a sum over ages means nothing

@@ -6,6 +6,7 @@ from typing import Any
 
 from breedreml._blupf90.draft import Draft
 from breedreml._blupf90.keywords import Entry, Section
+from breedreml._runtime.log import log
 
 # These steer BLUPF90's computation or printing, and leave the converged answer as it is.
 WITHOUT_EFFECT = (
@@ -137,9 +138,12 @@ def translate_options(draft: Draft, entries: list[Entry]) -> None:
         draft.document["model"].setdefault("derived", {})[entry.words[0]] = _formula(draft, entry)
     for entry in (entry for entry in named if entry.keyword in WITHOUT_EFFECT):
         draft.notes.append(f"Line {entry.line}, OPTION {entry.keyword}: not needed; it does not change the answer.")
-    options = Section(
-        draft.source, [entry for entry in named if entry.keyword not in ("se_covar_function", *WITHOUT_EFFECT)]
-    )
+    for entry in (entry for entry in named if entry.keyword.startswith("save")):
+        note = f"OPTION {entry.keyword}: that file is not written. The key 'save' writes a term's matrix or inverse."
+        draft.notes.append(f"Line {entry.line}, {note}")
+        log.warning(f"{draft.source}, line {entry.line}, {note}")
+    rest = [entry for entry in named if entry.keyword not in ("se_covar_function", *WITHOUT_EFFECT)]
+    options = Section(draft.source, [entry for entry in rest if not entry.keyword.startswith("save")])
     code = entry.numbers(1)[0] if (entry := options.take("missing")) else 0
     draft.put(
         "data.missing",

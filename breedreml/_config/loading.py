@@ -1,6 +1,7 @@
 """From a parameter file, or a mapping, to validated parameters whose errors name the line."""
 
 import copy
+import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -111,7 +112,10 @@ def parse_overrides(assignments: tuple[str, ...]) -> dict[str, Any]:
 def load(source: Path | Mapping[str, Any], overrides: Mapping[str, Any] | None = None) -> tuple[Parameters, Origin]:
     changed = tuple(tuple(key.split(".")) for key in overrides or {})
     if isinstance(source, Path):
-        document, lines = read_yaml(TextFile(source).read(MAX_YAML_BYTES), str(source))
+        text = TextFile(source).read(MAX_YAML_BYTES)
+        if re.search(r"^DATAFILE\s*(#.*)?$", text, re.MULTILINE):
+            raise InputError(f"{source}: this is a BLUPF90 file. Translate it with: breedreml import-blupf90 {source}")
+        document, lines = read_yaml(text, str(source))
         origin = Origin(str(source), lines, changed, source)
     else:
         document = copy.deepcopy(dict(source))

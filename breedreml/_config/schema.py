@@ -290,7 +290,9 @@ class Trajectory(Section):
     points: list[float] = key(
         [], "Covariate values at which to report; seven across the range by default.", max_length=1_000
     )
-    sum: tuple[int, int] | None = key(None, "Sum over the whole numbers from the first value to the second.")
+    sum: Annotated[tuple[int, int] | Literal[False] | None, BeforeValidator(_as_switch)] = key(
+        None, "Sum over the whole numbers from the first value to the second; false for no sum."
+    )
 
 
 class MarkerEffects(Section):

@@ -22,6 +22,11 @@ class Curve:
     degree: int = 1
     bounds: tuple[float, float] | None = None
 
+    def __str__(self) -> str:
+        """As it is typed, with every digit of the bounds."""
+        numbers = {"linear": [], "poly": [self.degree], "legendre": [self.degree, *(self.bounds or ())]}[self.kind]
+        return f"{self.kind}({', '.join([self.column, *(repr(number).removesuffix('.0') for number in numbers)])})"
+
 
 @dataclass(frozen=True)
 class Term:

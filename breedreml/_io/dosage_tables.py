@@ -8,15 +8,18 @@ import numpy as np
 import polars as pl
 
 from breedreml._config.schema import TableFile
+from breedreml._io.column_names import SEX_NAMES
 from breedreml._io.genotype_data import GenotypeData, marker_table
 from breedreml._io.grid import Grid, Rows, cleaned, require_width, with_first
 from breedreml._io.ids import positions, require_distinct
 from breedreml._io.numbers import MISSING, to_numbers
-from breedreml._io.table import first_full_row
+from breedreml._io.table import first_full_row, plain
 from breedreml._relationships.genotypes import Genotypes, encode
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.log import log
 
+NOT_MARKERS = {*SEX_NAMES, "phenotype", "pheno", "status", "group", "herd", "breed", "line", "batch", "callrate"}
 WIDEST_TITLE = 20  # cells; a wider line above the genotypes is a header
 
 
@@ -52,6 +55,7 @@ def _table_dosages(grid: Grid, rows: Rows, leading: int, names: list[str]) -> Ar
         distinct.set(distinct.is_in(MISSING), None),
         place,
         commas_elsewhere=lambda: bool(distinct.str.contains(",").any()),
+        advice="The table needs the ID first and then only markers, with NA for a missing call",
     )
     if len(bad := np.flatnonzero((values < 0) | (values > 2))):
         raise InputError(
@@ -109,6 +113,8 @@ def read_animal_rows(path: Path) -> tuple[GenotypeData, str]:
             "or a table of dosages."
         )
     names = top[leading:] if has_header else [str(number + 1) for number in range(len(top) - leading)]
+    if strays := [name for name in names if plain(name) in NOT_MARKERS]:
+        log.warning(f"{path}: the column '{strays[0]}' is taken as a marker. If it is none, remove it from the file.")
     ids, lines = [], []
 
     def blocks() -> Iterator[Array]:

@@ -21,6 +21,9 @@ from breedreml._runtime.log import log
 
 def _with_map(data: GenotypeData, path: Path) -> GenotypeData:
     table = read_list(path, (*MARKER_NAMES, "chr", "chromosome", "pos"), 3)
+    if not table.has_header and len(table.names) in (4, 6) and table.raw("1").is_duplicated().any():
+        # PLINK's .map or .bim. Its alleles say nothing of which one another file counts.
+        table = replace(table, names=["chromosome", "marker", "distance", "position", "5", "6"][: len(table.names)])
     aliases = {
         "marker": MARKER_NAMES,
         "chromosome": ("chromosome", "chr", "chrom"),

@@ -30,6 +30,7 @@ def to_numbers(
     place: Callable[[int], str],
     stated: str | None = None,
     commas_elsewhere: Callable[[], bool] = lambda: False,
+    advice: str = "",
 ) -> Array:
     """NaN for null cells. `place` says where a cell is, and `stated` is the decimal mark that the user gave."""
 
@@ -65,5 +66,5 @@ def to_numbers(
         )
     values = numbers.to_numpy(writable=True)
     if (bad := ~(np.abs(values) < LARGEST) & cells.is_not_null().to_numpy()).any():
-        raise fail(bad, "is not a usable number. If it stands for a missing value, list it under 'missing'")
+        raise fail(bad, "is not a usable number" + f". {advice}" * bool(advice))
     return values

@@ -65,6 +65,17 @@ def years_of(cells: pl.Series) -> pl.Series:
     )
 
 
+def _birth_years(table: Table, column: str) -> pl.Series:
+    cells = table.text(column, ["0"])
+    years = years_of(cells)
+    if len(unread := (years.is_null() & cells.is_not_null()).arg_true()):
+        log.warning(
+            f"{table.where(unread[0], column)}: '{cells[unread[0]]}' is neither a year nor a date with a whole year, "
+            f"so the birth year of {count(len(unread), 'animal')} is unknown."
+        )
+    return years
+
+
 def _rows(table: Table, columns: PedigreeColumns, spec: PedigreeFile) -> pl.DataFrame:
     labels = spec.groups if isinstance(spec.groups, list) else []
     rows = pl.DataFrame({"id": table.text(columns.id, ["0"]), "line": table.lines})
@@ -82,7 +93,7 @@ def _rows(table: Table, columns: PedigreeColumns, spec: PedigreeFile) -> pl.Data
             f"the animal's ID is missing or 0 ({count(len(nameless), 'such row')})."
         )
     sex = table.text(columns.sex).str.to_lowercase() if columns.sex else pl.lit(None, pl.String)
-    year = years_of(table.text(columns.birth_year, ["0"])) if columns.birth_year else pl.lit(None, pl.Int64)
+    year = _birth_years(table, columns.birth_year) if columns.birth_year else pl.lit(None, pl.Int64)
     if columns.sex and (table.raw(columns.sex) == "0").any() and not (table.raw(columns.sex) == "2").any():
         sex = pl.lit(None, pl.String)  # coded 0 and 1, with no telling which is which
     rows = rows.with_columns(sex=sex, year=year)

@@ -4,22 +4,18 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+import polars as pl
+
 from breedreml._config.schema import PedigreeFile
+from breedreml._io.column_names import PARENT_NAMES, SEX_NAMES, YEAR_NAMES, parent_in, parents_mentioned
+from breedreml._io.grid import cleaned
 from breedreml._io.ids import ID_NAMES
 from breedreml._io.numbers import MISSING
 from breedreml._io.table import Table, first_full_row, plain, read_table
 from breedreml._runtime.errors import InputError, count
 
-
-def _with_suffixes(*names: str) -> tuple[str, ...]:
-    return tuple(form for name in names for form in (name, f"{name}id", f"id{name}", f"{name}no"))
-
-
-SIRE_NAMES = _with_suffixes("sire", "father", "dad", "pat", "vater", "pere", "père", "padre", "bull", "ram", "boar")
-DAM_NAMES = _with_suffixes("dam", "mother", "mum", "mom", "mat", "mutter", "mere", "mère", "madre")
-GRANDSIRE_NAMES = _with_suffixes("mgs", "maternalgrandsire", "grandsire", "damsire")
-SEX_NAMES = ("sex", "gender")
-YEAR_NAMES = ("birthyear", "year", "yob", "born", "byear", "yearofbirth", "birthdate", "dob", "dateofbirth")
+SAMPLED_PARENTS = 1_000
 
 
 @dataclass(frozen=True)
@@ -37,9 +33,7 @@ def _find_header(spec: PedigreeFile, rows: list[list[str]]) -> int | None:
         return None
     known = {
         *ID_NAMES,
-        *SIRE_NAMES,
-        *DAM_NAMES,
-        *GRANDSIRE_NAMES,
+        *(name for names in PARENT_NAMES.values() for name in names),
         *(plain(name) for name in (spec.id, spec.sire, spec.dam) if name),
     }
     scores = [len(known & set(map(plain, row))) for row in rows]
@@ -62,15 +56,42 @@ def _find_header(spec: PedigreeFile, rows: list[list[str]]) -> int | None:
     )
 
 
+def _parent_column(table: Table, role: str) -> str | None:
+    return table.first_of(PARENT_NAMES[role]) or next((name for name in table.names if parent_in(name) == role), None)
+
+
+def _require_animal_column(table: Table, animal: str, parents: tuple[str, str]) -> None:
+    """Refuse a guessed column, such as one of row numbers, if the parents are in another."""
+    used = {table.find(name) for name in (animal, *parents)}
+    if not (others := [index for index in range(len(table.names)) if index not in used]):
+        return
+    sample = table.subset(np.arange(0, len(table), len(table) // SAMPLED_PARENTS + 1))
+    named = [sample.text(name, ["0"]).drop_nulls().unique() for name in parents]
+
+    def holds_parents(ids: pl.Series) -> list[bool]:
+        return [ids.filter(ids.is_in(own.implode())).n_unique() > len(own) / 2 for own in named]
+
+    if any(holds_parents(table.raw(animal))):
+        return
+    for index in others:
+        ids = cleaned(table.columns[index])
+        counts_rows = (ids.cast(pl.Int64, strict=False).diff() == 1).sum() == len(ids) - 1
+        if all(holds_parents(ids)) and ids.is_unique().all() and not counts_rows:
+            raise InputError(
+                f"{table.name}: the column '{animal}' would be taken for the animal, but the parents are in "
+                f"'{table.names[index]}'. Name the right one with the key 'id'."
+            )
+
+
 def read_pedigree_table(spec: PedigreeFile, frame: Any = None) -> tuple[Table, PedigreeColumns]:
     table = read_table(spec, lambda rows: _find_header(spec, rows), frame)
     grandsire = spec.maternal_grandsire or (
-        None if spec.dam or table.first_of(DAM_NAMES) else table.first_of(GRANDSIRE_NAMES)
+        None if spec.dam or table.first_of(PARENT_NAMES["dam"]) else table.first_of(PARENT_NAMES["grandsire"])
     )
     found = [
         spec.id or table.first_of(ID_NAMES),
-        spec.sire or table.first_of(SIRE_NAMES),
-        grandsire or spec.dam or table.first_of(DAM_NAMES),
+        spec.sire or _parent_column(table, "sire"),
+        grandsire or spec.dam or _parent_column(table, "dam"),
     ]
     taken = [table.find(name) for name in found if name]
     spare = [name for index, name in enumerate(table.names) if index not in taken and name]
@@ -84,10 +105,14 @@ def read_pedigree_table(spec: PedigreeFile, frame: Any = None) -> tuple[Table, P
             f"{table.name}: the animal, sire and dam must be three different columns, but are '{animal}', "
             f"'{sire}' and '{dam}'."
         )
-    if unsuited := [name for name in (sire, dam) if name not in found and plain(name) in (*SEX_NAMES, *YEAR_NAMES)]:
-        raise InputError(
-            f"{table.name}: no column is named like a parent, and '{unsuited[0]}' is not one. "
-            "Name them with the keys 'sire' and 'dam'."
-        )
+    for role, name in (("sire", sire), ("dam", dam)):
+        mentioned = parents_mentioned(name)
+        if name not in found and (plain(name) in (*SEX_NAMES, *YEAR_NAMES) or mentioned - {role}):
+            raise InputError(
+                f"{table.name}: no column is named like the {role}, and '{name}', in its place, is not one. "
+                "Name the columns with the keys 'sire' and 'dam', or 'maternal_grandsire'."
+            )
+    if not spec.id:
+        _require_animal_column(table, animal, (sire, dam))
     sex, year = spec.sex or table.first_of(SEX_NAMES), spec.birth_year or table.first_of(YEAR_NAMES)
     return table, PedigreeColumns(animal, sire, dam, grandsire is not None, sex, year)

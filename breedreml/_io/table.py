@@ -101,7 +101,8 @@ class Table:
             european = self.separator == ";" and bool(cells.str.contains(",", literal=True).any())
             return european or any(shows_decimal_comma(column.head(2_000).str.strip_chars()) for column in self.columns)
 
-        values = to_numbers(cells, lambda row: self.where(row, name), self.spec.decimal, commas_elsewhere)
+        advice = "If it stands for a missing value, list it under 'missing'"
+        values = to_numbers(cells, lambda row: self.where(row, name), self.spec.decimal, commas_elsewhere, advice)
         codes = (
             pl.Series(self.missing_labels(name), dtype=pl.String).str.replace(",", ".").cast(pl.Float64, strict=False)
         )

@@ -67,6 +67,8 @@ def _enter(given: Given, own: Array, spec: RandomTerm | Residual, variance: Any,
     if spec.covariance == "diagonal":
         given.absent[own] = given.absent[:, own] = True
         np.fill_diagonal(given.absent, False)
+    if given.is_earlier and variance is not None:
+        log.warning(f"{where}: its own 'variance' is used in place of the one from estimation.variances_from.")
     if hold is True and variance is None and not given.is_earlier:
         raise InputError(f"{where}.hold: 'true' holds the values under 'variance', but there are none.")
     for key, value in (("variance", variance), ("hold", hold)):
@@ -134,11 +136,6 @@ def given_for_term(name: str, rows: list[Row], term_of_row: list[str], inputs: I
     for term in dict.fromkeys(term_of_row):
         spec = inputs.parameters.model.random[term]
         own = np.flatnonzero(np.array(term_of_row) == term)
-        if given.is_earlier and spec.variance is not None:
-            log.warning(
-                f"'{term}' has a 'variance' of its own, "
-                "which is used in place of the one from estimation.variances_from."
-            )
         _enter(given, own, spec, spec.variance, spec.hold, inputs.origin.where("model", "random", term))
     return _checked(given, inputs)
 

@@ -1,7 +1,6 @@
 """Read and check every input file in one pass."""
 
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import Any
 
 import polars as pl
@@ -9,13 +8,13 @@ import polars as pl
 from breedreml._config.consistency import idle_keys, uses_markers
 from breedreml._config.loading import Origin
 from breedreml._config.schema import MatrixFile, Parameters
-from breedreml._io.earlier_results import read_record
 from breedreml._io.genotype_data import GenotypeData
 from breedreml._io.genotypes import read_genotypes
 from breedreml._io.matrices import MatrixData, read_matrix
 from breedreml._io.pedigree import PedigreeData, read_pedigree
 from breedreml._io.table import Table, folded, header_with, read_table
 from breedreml._model.data_checks import check_data, check_repeats
+from breedreml._model.earlier_variances import on_earlier_bases, read_earlier
 from breedreml._model.genotype_quality import Findings, control_quality
 from breedreml._model.records import Records, columns_used, read_records, require_observations
 from breedreml._runtime.errors import Problems
@@ -44,24 +43,20 @@ def _with_planned_traits(table: Table, traits: list[str]) -> Table:
     return replace(table, names=[*(table.names[index] for index in kept), *planned], columns=columns)
 
 
-def _read_earlier(path: Path, parameters: Parameters) -> dict[str, Any]:
-    record, model = read_record(path), parameters.model
-    holds = [model.residual.hold, *(term.hold for term in model.random.values())]
-    if not record["converged"] and (parameters.estimation.method == "blup" or any(hold is True for hold in holds)):
-        log.warning(f"{path}: that run did not converge, but its variances are taken as known.")
-    return record
-
-
 def read_inputs(parameters: Parameters, origin: Origin, frames: dict[str, Any], is_plan: bool = False) -> Inputs:
     """`frames` holds tables in memory, which take the place of the data and pedigree files.
 
     A plan has no phenotypes yet.
     """
-    model = parameters.model
     problems = Problems()
     found = dict[str, Any](matrices={}, findings=Findings())
     for location, reason in idle_keys(parameters):
         log.warning(f"{origin.where(*location)}: this has no effect, because {reason}.")
+    if parameters.estimation.variances_from:
+        with problems.collect():
+            found["earlier"] = read_earlier(parameters.estimation.variances_from, parameters)
+            parameters = on_earlier_bases(parameters, found["earlier"], origin)
+    model = parameters.model
     with problems.collect():
         labels, numbers = columns_used(model)
         found["table"] = read_table(parameters.data, header_with([*labels, *numbers]), frames.get("data"))
@@ -82,8 +77,5 @@ def read_inputs(parameters: Parameters, origin: Origin, frames: dict[str, Any], 
         if isinstance(term.relationship, MatrixFile) and term.relationship not in found["matrices"]:
             with problems.collect():
                 found["matrices"][term.relationship] = read_matrix(term.relationship)
-    if parameters.estimation.variances_from:
-        with problems.collect():
-            found["earlier"] = _read_earlier(parameters.estimation.variances_from, parameters)
     problems.raise_if_any()
     return Inputs(parameters, origin, **found)

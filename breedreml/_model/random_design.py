@@ -11,9 +11,8 @@ from breedreml._config.limits import MAX_MATRIX_ROWS
 from breedreml._config.terms import Curve
 from breedreml._estimation.mixed_model import RandomBlock
 from breedreml._estimation.relationship import Identity
+from breedreml._io.column_names import parent_in
 from breedreml._io.ids import positions
-from breedreml._io.pedigree_columns import DAM_NAMES, SIRE_NAMES
-from breedreml._io.table import plain
 from breedreml._linalg.products import compact
 from breedreml._model.columns import Factor, basis, incidence, orthonormalizer, with_bounds
 from breedreml._model.levels import Levels, LevelSets
@@ -109,7 +108,7 @@ def _independent_levels(names: list[str], sets: LevelSets, records: Records) -> 
     columns = level_columns(names[0], sets.model.random[names[0]])
     if not len(labels):
         raise InputError(f"{records.name}: no record has a level of the random term '{names[0]}'.")
-    if "0" in labels and plain(columns[0]) in (*SIRE_NAMES, *DAM_NAMES):
+    if "0" in labels and parent_in(columns[0]):
         log.warning(
             f"The term '{names[0]}' takes '0' in the column '{columns[0]}' as one parent. If it means unknown, "
             "give 'unknown: [0]'."

@@ -1,12 +1,12 @@
 """What each random term means for heritability: direct, maternal, sire, permanent and so on."""
 
 from breedreml._config.consistency import kind_of, leader
-from breedreml._config.schema import Model
-from breedreml._io.pedigree_columns import DAM_NAMES, GRANDSIRE_NAMES, SIRE_NAMES
-from breedreml._io.table import plain
+from breedreml._config.schema import Model, Parameters, PedigreeFile
+from breedreml._io.column_names import parent_in
 from breedreml._model.records import level_columns
 
 ADDITIVE_KINDS = ("pedigree", "genomic", "single-step", "file")
+ROLE_OF_PARENT = {"sire": "sire", "grandsire": "grandsire", "dam": "maternal"}
 
 
 def level_source(model: Model, name: str) -> tuple[str | None, ...]:
@@ -14,19 +14,21 @@ def level_source(model: Model, name: str) -> tuple[str | None, ...]:
     return *level_columns(name, model.random[name]), model.random[name].parent
 
 
-def roles(model: Model) -> dict[str, str]:
-    found = {}
+def _parent_role(parameters: Parameters, name: str) -> str | None:
+    """From the term's name and its column's, which may be one that the pedigree's keys name."""
+    term, pedigree = parameters.model.random[name], parameters.pedigree or PedigreeFile.model_construct()
+    column = term.column or name
+    declared = {"sire": pedigree.sire, "dam": pedigree.dam, "grandsire": pedigree.maternal_grandsire}
+    found = {parent_in(name), term.parent or parent_in(column)}
+    found |= {parent for parent, own in declared.items() if own == column and not term.parent}
+    return next((role for parent, role in ROLE_OF_PARENT.items() if parent in found), None)
+
+
+def roles(parameters: Parameters) -> dict[str, str]:
+    model, found = parameters.model, {}
     for name, term in model.random.items():
         kind = kind_of(model.random[leader(model, name)])
-        words = {plain(name), term.parent or plain(term.column or name)}
-        parent = next(
-            (
-                role
-                for role, names in (("sire", SIRE_NAMES), ("grandsire", GRANDSIRE_NAMES), ("maternal", DAM_NAMES))
-                if words & set(names)
-            ),
-            None,
-        )
+        parent = _parent_role(parameters, name)
         if kind in ADDITIVE_KINDS:
             found[name] = term.role or parent or ("maternal" if name.lower().startswith("matern") else "direct")
         else:

@@ -44,6 +44,9 @@ def closing_summary(tables: dict[str, pl.DataFrame], record: dict[str, Any], war
             definition=definition,
         )
         parts.append("Genetic parameters\n" + frame_table(shown))
+    if "trajectory" in tables and len(along := tables["trajectory"].filter(name="h2")):
+        shown = along.select("effect", pl.col("trait1").alias("trait"), "at", pl.col("estimate", "se").round(4))
+        parts.append("Heritability along the curve\n" + frame_table(shown))
     for name in ("anova", "anova_intervals", "wald_tests", "contrasts", "likelihood_ratio_tests", "profile_intervals"):
         if name in tables:
             parts.append(

@@ -56,6 +56,15 @@ class Context:
         )
 
 
+def _warn_unless_repeated(analysis: Analysis, column: str, span: tuple[int, int]) -> None:
+    blocks = [design.block for design in analysis.random if any(effect.curve for effect in design.effects)]
+    if all(analysis.model.records < 1.5 * len(block.recorded_levels) for block in blocks):
+        log.warning(
+            f"The heritability and the index are those of a sum of records, one at each {column} from {span[0]} to "
+            f"{span[1]}, though animals have about one record each. For a reaction norm, give trajectory.sum: false."
+        )
+
+
 def _curve_settings(analysis: Analysis) -> list[dict[str, Array]]:
     curves = {
         effect.curve.column: effect.curve for design in analysis.random for effect in design.effects if effect.curve
@@ -69,7 +78,10 @@ def _curve_settings(analysis: Analysis) -> list[dict[str, Array]]:
     (low, high), observed = curve.bounds or (0, 1), analysis.records.numbers[column]
     whole = bool((np.nan_to_num(observed) % 1 == 0).all()) and low % 1 == high % 1 == 0
     points = spec.points or np.unique(np.linspace(low, high, DEFAULT_POINTS).round(0 if whole else 12))
-    summed = spec.sum or ((low, high) if whole and high - low <= MAX_SUMMED_BY_DEFAULT else None)
+    summed = spec.sum
+    if summed is None and whole and high - low <= MAX_SUMMED_BY_DEFAULT:
+        summed = int(low), int(high)
+        _warn_unless_repeated(analysis, column, summed)
     settings = [{column: np.array([point]), **others} for point in points]
     if summed and summed[1] > summed[0]:
         days = np.arange(summed[0], summed[1] + 1, dtype=float)

@@ -8,6 +8,7 @@ import numpy as np
 from breedreml._config.consistency import kind_of, leader
 from breedreml._model.analysis import Analysis
 from breedreml._model.records import fixed_terms
+from breedreml._model.roles import roles
 from breedreml._runtime.arrays import Array
 
 RELATED_BY = {
@@ -18,6 +19,13 @@ RELATED_BY = {
     "dominance": "with pedigree dominance relationships",
     "genomic-dominance": "with genomic dominance relationships",
     "file": "related by the matrix given",
+}
+ROLES = {
+    "direct": "the animal's own genes",
+    "sire": "a sire effect",
+    "maternal": "a maternal effect",
+    "grandsire": "a grandsire effect",
+    "permanent": "a permanent environment",
 }
 QUANTILES = 99
 
@@ -32,12 +40,14 @@ def model_in_words(analysis: Analysis) -> list[str]:
         random = [name for name, term in model.random.items() if trait in (term.traits or model.traits)]
         equations.setdefault(" + ".join([*fixed, *random, "residual"]), []).append(trait)
     lines = [f"{', '.join(traits)} = {right}" for right, traits in equations.items()]
+    role_of = roles(analysis.parameters)
     sizes = {effect.term: design.levels.ids.count() for design in analysis.random for effect in design.effects}
     for name, term in model.random.items():
         details = [
             f"random, {sizes[name]:,} levels of {f'the {term.parent} of ' if term.parent else ''}{term.column or name}",
             *(f"plus {share:g} of {column}" for column, share in term.also.items()),
             RELATED_BY[kind_of(model.random[leader(model, name)])],
+            ROLES.get(role_of[name]),
             term.with_ and f"correlated with {term.with_}",
             term.regression
             and "a regression on "
@@ -52,6 +62,11 @@ def model_in_words(analysis: Analysis) -> list[str]:
         model.residual.covariance == "diagonal" and "no covariances",
     ]
     return lines + [f"residual: {', '.join(str(detail) for detail in residual if detail)}"] * any(residual)
+
+
+def regressions(analysis: Analysis) -> dict[str, str]:
+    """Each random curve with the range that it was given, without which its variances cannot be used again."""
+    return {effect.term: str(effect.curve) for design in analysis.random for effect in design.effects if effect.curve}
 
 
 def data_summary(analysis: Analysis) -> dict[str, Any]:

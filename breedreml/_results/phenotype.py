@@ -73,7 +73,7 @@ class Phenotype:
         self.analysis = analysis
         self.context = context
         self.model = analysis.parameters.model
-        self.roles = roles(self.model)
+        self.roles = roles(analysis.parameters)
         self.blocks = {effect.term: k for k, design in enumerate(analysis.random) for effect in design.effects}
         self.loadings = {
             (term, trait): context.loadings(analysis, analysis.random[k], term, trait)

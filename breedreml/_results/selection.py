@@ -13,6 +13,7 @@ from breedreml._results.solutions import Prediction
 from breedreml._results.trajectories import combinations
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, suggestion
+from breedreml._runtime.log import log
 
 
 @dataclass(frozen=True)
@@ -72,6 +73,11 @@ class Selection:
     def _merit(self, name: str) -> Merit:
         for merit in self.merits:
             if name in (merit.trait, f"{merit.effect}:{merit.trait}"):
+                if name == merit.trait and merit.effect.endswith("]"):
+                    log.warning(
+                        f"{self.where}.index: '{name}' is taken as '{merit.effect}:{name}', the first of its EBVs. "
+                        "Write that, or another, to be sure."
+                    )
                 return merit
         raise InputError(
             f"{self.where}.index: '{name}' has no EBV. "

@@ -12,6 +12,7 @@ from breedreml._workflow.evaluation import Evaluation
 from breedreml._workflow.job import Job
 from breedreml._workflow.moments import require_applicable
 from breedreml._workflow.planning import plan_for
+from breedreml._workflow.warm_start import earlier_effects
 
 
 def check(job: Job) -> None:
@@ -33,6 +34,8 @@ def check(job: Job) -> None:
         ]
         log.info("\nTerms\n" + text_table(["term", "levels", "equations"], fixed + random) + "\n")
         plan = plan_for(analysis)
+        if plan.name == "iterative" and (folder := job.parameters.estimation.warm_start):
+            earlier_effects(analysis, folder)
         log.info(
             f"Predicted: {count(analysis.model.equations, 'equation')}, "
             f"and about {memory_text(peak_memory() + plan.memory)} of memory "

@@ -163,6 +163,7 @@ class Evaluation:
             "fixed_rank": analysis.model.fixed_rank,
             "free_parameters": estimates.space.size,
             "model": description.model_in_words(analysis),
+            "regressions": description.regressions(analysis),
             "data": description.data_summary(analysis),
             "variance_components": tables["variance_components"].to_dicts(),
             "ranks": estimates.ranks(),

@@ -8,11 +8,12 @@ import polars as pl
 
 from breedreml._config.schema import GenotypeFile, PedigreeFile, TableFile
 from breedreml._config.yaml_writer import path_from, quoted, write_new
+from breedreml._io.column_names import parent_in
 from breedreml._io.genotypes import read_genotypes
+from breedreml._io.grid import cleaned
 from breedreml._io.ids import ID_NAMES, positions
 from breedreml._io.pedigree import read_pedigree
-from breedreml._io.pedigree_columns import DAM_NAMES, GRANDSIRE_NAMES, SIRE_NAMES
-from breedreml._io.table import Table, first_full_row, plain, read_table
+from breedreml._io.table import Table, first_full_row, read_table
 from breedreml._runtime.errors import InputError
 from breedreml._runtime.log import log
 
@@ -43,7 +44,7 @@ def _kind(table: Table, name: str) -> tuple[str, str]:
     words = f"{levels:,} distinct, {len(table) - len(cells):,} missing" + (
         f", from {values.to_numpy().min():g} to {values.to_numpy().max():g}" if len(values) else ""
     )
-    if levels < 2 or plain(name) in (*SIRE_NAMES, *DAM_NAMES, *GRANDSIRE_NAMES):
+    if levels < 2 or parent_in(name):
         return "unused", words
     is_whole = bool((values == values.round()).all())
     if len(values) and COVARIATE_NAMES.search(name):
@@ -54,10 +55,20 @@ def _kind(table: Table, name: str) -> tuple[str, str]:
 
 
 def _animal_column(table: Table, known: pl.Series | None) -> str | None:
-    names = [name for name in table.names if name and plain(name) not in (*SIRE_NAMES, *DAM_NAMES)]
+    names = [name for name in table.names if name and not parent_in(name)]
     if (named := table.first_of(ID_NAMES)) or known is None:
         return named
     return max(names, key=lambda name: int((positions(table.text(name).unique(), known) >= 0).sum()))
+
+
+def _pedigree_ids(path: Path) -> pl.Series:
+    """A pedigree that needs a key can have it only once there is a parameter file, so its errors stop nothing."""
+    try:
+        return read_pedigree(PedigreeFile(file=path)).ids.drop_nulls()
+    except InputError as error:
+        cells = pl.concat(read_table(TableFile(file=path), lambda rows: None).columns)
+        log.warning(f"{error}\nMend that in the file, or under the key 'pedigree', before you run.")
+        return cleaned(cells).unique()
 
 
 def _animal_terms(column: str, ids: pl.Series, has_pedigree: bool, has_genotypes: bool) -> Iterator[str]:
@@ -73,7 +84,7 @@ def write_first_parameters(data: Path, pedigree: Path | None, genotypes: Path | 
     if pedigree and not genotypes and pedigree.suffix.lower() in (".bed", ".raw", ".vcf"):
         pedigree, genotypes = None, pedigree
     table = read_table(TableFile(file=data), _find_header)
-    known = read_pedigree(PedigreeFile(file=pedigree)).ids.drop_nulls() if pedigree else None
+    known = _pedigree_ids(pedigree) if pedigree else None
     genotyped = read_genotypes(GenotypeFile(file=genotypes)).ids if genotypes else None
     animal = _animal_column(table, genotyped if known is None else known)
     label = {

@@ -40,28 +40,34 @@ def _read_effects(path: Path) -> pl.DataFrame:
     return effects
 
 
-def _score(effects: pl.DataFrame, data: GenotypeData, source: Path) -> pl.DataFrame:
-    """One effect on one trait. A marker that cannot be matched counts as missing, which is its mean."""
-    require_named(effects, str(source))
+def _alleles(markers: pl.DataFrame) -> str:
+    return f"{markers['allele'][0]}/{markers['other_allele'][0] or '?'}"
+
+
+def _matched(effects: pl.DataFrame, data: GenotypeData, source: Path, label: str) -> pl.DataFrame:
+    """The effects of the markers that both files have, with each one's `row` and whether its alleles are `flipped`."""
     rows = positions(effects["marker"], data.markers["marker"])
-    own = effects.filter(rows >= 0)
-    theirs = data.markers[rows[rows >= 0]]
+    own, theirs = effects.with_columns(row=rows).filter(rows >= 0), data.markers[rows[rows >= 0]]
+    if own.is_empty():
+        new, saved = (some(table["marker"].head(3).to_list()) for table in (data.markers, effects))
+        advice = "" if data.has_names else " Name the markers with --map."
+        raise InputError(
+            f"{data.name} and {source} have no markers in common: the first has {new}, and the second {saved}.{advice}"
+        )
     unnamed = (own["allele"].is_null() | theirs["allele"].is_null()).to_numpy()
 
     def agree(first: str, second: str) -> pl.Series:
         """PLINK writes 0 for an allele that it has not seen."""
-        return (
-            own[first].replace("0", None).str.to_uppercase()
-            == theirs[second].replace(["0", "."], None).str.to_uppercase()
-        ).fill_null(True)
+        saved, new = own[first].replace("0", None), theirs[second].replace(["0", "."], None)
+        return (saved.str.to_uppercase() == new.str.to_uppercase()).fill_null(True)
 
     same = (agree("allele", "allele") & agree("other_allele", "other_allele")).to_numpy() | unnamed
     flipped = (agree("allele", "other_allele") & agree("other_allele", "allele")).to_numpy() & ~same
-    usable, label = same | flipped, f"{effects['effect'][0]} on {effects['trait'][0]}"
+    usable = same | flipped
     if not usable.any():
         raise InputError(
-            f"{data.name} and {source} have no markers in common, by name and allele: "
-            f"the first has {some(data.markers['marker'].head(3).to_list())}."
+            f"{data.name} and {source} have no markers in common with the same alleles: {own['marker'][0]} is "
+            f"{_alleles(theirs)} in the first and {_alleles(own)} in the second. Check the strand and the coding."
         )
     log.info(
         f"  {label}: {usable.sum():,} of {len(effects):,} markers matched, "
@@ -73,13 +79,22 @@ def _score(effects: pl.DataFrame, data: GenotypeData, source: Path) -> pl.DataFr
             f"{label}: {len(effects) - len(own):,} markers are absent, "
             f"and {(~usable).sum():,} have other alleles ({others or 'none'}). They count as missing."
         )
-    genotypes = data.genotypes.with_markers(rows[rows >= 0][usable])
-    is_dominance = effects["coding"][0] == "dominance"
-    frequency = np.where(flipped, 1 - own["frequency"].to_numpy(), own["frequency"].to_numpy())[usable]
-    values = own["estimate"].to_numpy()[usable] * np.where(flipped[usable] & ~np.bool_(is_dominance), -1, 1)
-    tally = genotypes.tally
     if unnamed.any():
         log.warning(f"{label}: a file does not name its alleles, so both are taken to count the same ones.")
+    return own.with_columns(flipped=flipped).filter(usable)
+
+
+def _score(effects: pl.DataFrame, data: GenotypeData, source: Path) -> pl.DataFrame:
+    """One effect on one trait. A marker that cannot be matched counts as missing, which is its mean."""
+    require_named(effects, str(source))
+    label = f"{effects['effect'][0]} on {effects['trait'][0]}"
+    own = _matched(effects, data, source, label)
+    flipped = own["flipped"].to_numpy()
+    genotypes = data.genotypes.with_markers(own["row"].to_numpy())
+    is_dominance = effects["coding"][0] == "dominance"
+    frequency = np.where(flipped, 1 - own["frequency"].to_numpy(), own["frequency"].to_numpy())
+    values = own["estimate"].to_numpy() * np.where(flipped & (not is_dominance), -1, 1)
+    tally = genotypes.tally
     if genotypes.animals >= 20 and frequency.std() > 0.05 and np.mean(np.abs(tally.frequency - frequency) > 0.5) > 0.1:
         log.warning(
             f"{label}: many allele frequencies are far from the saved ones. The files may count different alleles."

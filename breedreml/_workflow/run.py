@@ -46,6 +46,8 @@ def _evaluate(
 
 def fit_in_memory(job: Job) -> Outcome:
     with job.running() as journal:
+        if "output" in job.parameters.model_fields_set:
+            log.warning(f"{job.origin.where('output')}: this has no effect, because fit writes nothing.")
         return _evaluate(job, journal, job.digests())
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 import polars as pl
 import pytest
 
+import breedreml
 from breedreml._config.loading import load, parse_overrides
 from tests.support import command, read
 
@@ -92,3 +93,30 @@ def test_the_wrong_file_for_a_command(job):
     command("init", "genomic/pheno.csv", "genomic/geno.bed", "--output", "first.yaml")
     assert "relationship: genomic" in Path("first.yaml").read_text()
     assert "PLINK .bed" in command("check", "first.yaml", "--set=genotypes=genomic/geno.fam")
+
+
+def test_a_blupf90_file_where_a_parameter_file_belongs(job):
+    Path("renum.par").write_text("DATAFILE\npheno.csv\nTRAITS\n3\n")
+    assert "breedreml import-blupf90 renum.par" in command("run", "renum.par", status=2)
+
+
+def test_check_opens_the_warm_start(job):
+    assert "nowhere" in checked("estimation={solver: iterative, warm_start: nowhere}", status=2)
+
+
+def test_init_goes_on_when_the_pedigree_needs_a_key(job):
+    read("pedigree.csv").select(pl.lit(7).alias("Herd"), Tag="id", sire="sire", dam="dam").write_csv("p.csv")
+    assert "the parents are in 'Tag'" in command("init", "pheno.csv", "p.csv", "--output", "first.yaml")
+    assert "no errors" in command("check", "first.yaml", "--set", "pedigree.id=Tag")
+
+
+def test_slips_in_python(flock):
+    with pytest.raises(breedreml.InputError, match="model: expected a mapping"):
+        breedreml.fit(flock.data, "y1 ~ sex")
+    with pytest.raises(breedreml.InputError, match="overrides: expected a mapping"):
+        breedreml.run("params.yaml", overrides=["model.traits=[y1]"])
+    idle = flock.fit({"traits": ["y1"]}, output="out").warnings
+    assert [each.partition(": this has no effect")[0] for each in idle] == [
+        "parameters, output",
+        "parameters, pedigree",
+    ]

@@ -237,3 +237,18 @@ def test_a_header_of_the_wrong_width_is_not_taken_for_a_title(tmp_path):
     (tmp_path / "g.txt").write_text("id one marker" + " m" * 29 + "\nA1" + " 1" * 30 + "\nA2" + " 0" * 30 + "\n")
     with pytest.raises(breedreml.InputError, match="line 1: the header has 32 fields, but the next line has 31"):
         read_genotypes(GenotypeFile(file=tmp_path / "g.txt"))
+
+
+@pytest.mark.parametrize("line", ["7 m{k} 0 {k}00", "7\tm{k}\t0\t{k}00\tA\tG"])
+def test_plinks_map_and_bim_name_the_markers_of_a_table(tmp_path, line):
+    (tmp_path / "g.txt").write_text("A1 012\nA2 210\n")
+    (tmp_path / "g.map").write_text("\n".join(line.format(k=k) for k in (1, 2, 3)))
+    markers = read_genotypes(GenotypeFile(file=tmp_path / "g.txt", map=tmp_path / "g.map")).markers
+    assert markers.rows() == [(f"m{k}", "7", 100 * k, None, None) for k in (1, 2, 3)]
+
+
+def test_a_column_of_sexes_among_the_dosages(flock, tmp_path):
+    table = pl.DataFrame(flock.dosages[:, :50]).select(id=pl.Series(flock.ids), Sex=pl.col("column_0"), m="column_1")
+    table.write_csv(tmp_path / "g.csv")
+    model = model_of(random={"animal": {"column": "id", "relationship": "genomic"}})
+    assert "the column 'Sex' is taken as a marker" in flock.fit(model, genotypes=tmp_path / "g.csv").warnings[0]

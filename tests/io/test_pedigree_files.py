@@ -21,6 +21,8 @@ def check(tmp_path):
         "id,sire,dam\nA4,A3,A2\nA3,A1,A2\n",
         "A4 A3 A2\nA3 A1 A2\n",
         "Mother;Sire_ID;ANIMAL\nA2;A3;A4\nA2;A1;A3\n.;NA;A1\n;0;A2\n",
+        "Tag,Dam Tag,Sire Tag\nA4,A2,A3\nA3,A2,A1\n",
+        "id,P1,P2,Sire Name,Dam Breed\nA4,A3,A2,Max,AN\nA3,A1,A2,Rex,AN\n",
         "kalb,stier,kuh\nA4,A3,A2\nA3,A1,A2\n",
         '"","id","sire","dam"\n"1","A4","A3","A2"\n"2","A3","A1","A2"\n"3","A3","A1","A2"\n',
         "Herd book\nid sire dam\nA4 A3 A2\nA3 A1 A2\n",
@@ -55,6 +57,8 @@ def test_headers_orders_and_unknown_parents(check, text):
         ("id,sire,dam\n2.76E+14,0,0\n", ["line 2, column 'id': '2.76E+14' is an ID that a spreadsheet has rounded"]),
         ("id,sire,dam\nNA,a,b\n", ["line 2, column 'id': the animal's ID is missing"]),
         ("V1,V2,V3\nA3,A1,A2\n", ["cannot tell whether the first row (V1, V2, V3) is a header or three animals"]),
+        ("id,DamName,SireName\na,b,c\n", ["no column is named like the sire, and 'DamName', in its place, is not one"]),
+        ("No,Tag,sire,dam\n1,a,0,0\n2,b,0,0\n3,c,a,b\n", ["'No' would be taken for the animal", "are in 'Tag'"]),
         ("id,sire\na,b\n", ["a pedigree needs three"]),
     ],
 )
@@ -75,6 +79,22 @@ def test_oddities_are_reported(check):
         "Inbreeding by birth year",
     ):
         assert words in said
+
+
+def test_row_numbers_are_not_taken_for_the_home_of_numbered_founders(check):
+    assert check("row,id,sire,dam\n1,11,1,2\n2,12,1,3\n3,13,1,2\n")[1]["id"].to_list() == [
+        "1",
+        "2",
+        "3",
+        "11",
+        "12",
+        "13",
+    ]
+
+
+def test_birth_dates_that_cannot_be_read(check):
+    said, _ = check("id,sire,dam,dob\na,0,0,15/03/2015\nb,0,0,42078\n")
+    assert "line 3, column 'dob': '42078' is neither a year nor a date" in said and "year of 1 animal is" in said
 
 
 def test_repair_lists_what_it_changed(check, tmp_path):

@@ -225,3 +225,23 @@ def test_runs_that_cannot_be_compared_are_refused(job):
     }.items():
         assert words in command("compare", "base", name, status=2)
     assert "chi2(24)" in command("compare", "ml", "ml_fixed")
+
+
+@pytest.mark.parametrize("column, keys", [("Sire Tag", {}), ("Stier", {"sire": "Stier"})])
+def test_a_sire_term_is_known_by_its_column_whatever_its_name(flock, column, keys):
+    plain = flock.fit(model_of(random={"sire": {"relationship": "pedigree"}}))
+    model = model_of(random={"s": {"column": column, "relationship": "pedigree"}})
+    data, pedigree = (table.rename({"sire": column}) for table in (flock.data, flock.population.table()))
+    renamed = flock.fit(model, data, pedigree, pedigree_keys=keys)
+    assert parameter(renamed, "h2")["estimate"] == pytest.approx(parameter(plain, "h2")["estimate"])
+    assert "a sire effect" in renamed.record["model"][1]
+
+
+def test_a_reaction_norm_is_not_summed_in_silence(flock):
+    data = flock.data.with_columns(pl.col("x").round())
+    model = model_of(random={"animal": ANIMAL | {"regression": "linear(x)"}})
+    assert any("sum of records, one at each x from 10 to 30" in each for each in flock.fit(model, data).warnings)
+    unsummed = flock.fit(model, data, trajectory={"sum": "false"}, selection={"index": {"y1": 1}})
+    said = "\n".join(unsummed.warnings)
+    assert "sum of records" not in said and "'y1' is taken as 'animal[0]:y1'" in said
+    assert "h2" not in unsummed.genetic_parameters["name"] and "h2" in unsummed.tables["trajectory"]["name"]

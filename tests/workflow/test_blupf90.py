@@ -95,6 +95,12 @@ def test_a_renumf90_job_keeps_its_meaning(flock, renum, tmp_path):
     assert "exists already" in command("import-blupf90", renum, "--output", tmp_path / "deep/params.yaml", status=2)
 
 
+def test_an_option_that_only_saves_a_file_is_named_and_passed_over(renum, tmp_path):
+    renum.write_text(RENUM + "OPTION saveAinv\n")
+    said = command("import-blupf90", renum, "--output", tmp_path / "params.yaml")
+    assert f"line {len(RENUM.splitlines()) + 1}, OPTION saveAinv: that file is not written" in said
+
+
 def test_zero_starts_stay_at_zero_in_reml(renum, tmp_path):
     renum.write_text(RENUM + "OPTION method VCE\nOPTION se_covar_function r G_3_3_1_2/(G_3_3_1_1*G_3_3_2_2)**0.5\n")
     result = imported(renum, tmp_path)

@@ -14,7 +14,9 @@ def herd(tmp_path, monkeypatch):
     population = Population.breed(rng, 5, 2_000, sires=100, litter=4)
     y = population.breeding_values(rng, 30)[:, 0] + rng.normal(100, 70**0.5, len(population))
     population.table().write_csv(tmp_path / "pedigree.csv")
-    population.table().with_columns(y=y, date=pl.format("{}-06-30", "year")).write_csv(tmp_path / "data.csv")
+    population.table().with_columns(y=y, date=pl.format("{}-06-30", "year"), day=pl.format("{}0630", "year")).write_csv(
+        tmp_path / "data.csv"
+    )
     terms = "random: {animal: {column: id, relationship: pedigree}}"
     (tmp_path / "p.yaml").write_text(
         f"data: data.csv\npedigree: pedigree.csv\nmodel: {{traits: [y], fixed: [sex], {terms}}}"
@@ -42,7 +44,12 @@ def test_a_right_model_is_unbiased_and_a_wrong_heritability_shows(herd):
 def test_years_dates_and_lists_cut_alike_and_equal_two_runs(herd, tmp_path):
     known = ["estimation.method=blup", "model.random.animal.variance=30", "model.residual.variance=70"]
     (tmp_path / "young.txt").write_text("\n".join(herd.table().filter(year=2019)["id"]))
-    ways = ["validation={cut: 2019}", "validation={column: date, cut: 2018-12-01}", "validation.animals=young.txt"]
+    ways = [
+        "validation={cut: 2019}",
+        "validation={column: date, cut: 2018-12-01}",
+        "validation={column: day, cut: 2018-12-01}",
+        "validation.animals=young.txt",
+    ]
     first, *others = (validated(way, *known)[0] for way in ways)
     assert all(other == first for other in others)
     model = {

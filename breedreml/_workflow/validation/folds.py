@@ -36,7 +36,7 @@ def fold_rows(evaluator: Evaluator, whole: Engine, ids: pl.Series, animal: Array
     shared = [
         k
         for k, design in enumerate(analysis.random)
-        if k not in evaluator.terms and roles(analysis.parameters.model)[design.name] != "permanent"
+        if k not in evaluator.terms and roles(analysis.parameters)[design.name] != "permanent"
     ]
     adjusted = (
         evaluator.response[:, :, 0] * analysis.scales

@@ -44,7 +44,10 @@ def _left_out(analysis: Analysis, design: RandomDesign, animal: Array) -> tuple[
     if cut is None or (not spec.column and re.search(r"\d-", spec.cut or "")):
         raise InputError(f"{where}.cut: give a year, or a date as YYYY-MM-DD together with 'column'.")
     if spec.column:
-        time = _as_days(table.text(spec.column).gather(analysis.records.rows)).to_numpy()
+        cells = table.text(spec.column).gather(analysis.records.rows)
+        if cut < 10_000:  # against a year or an ISO date, 20150315 is a date
+            cells = cells.str.replace(r"^([12]\d{3})([01]\d)([0-3]\d)$", "$1-$2-$3")
+        time = _as_days(cells).to_numpy()
     else:
         time = np.append(birth_years(analysis, design), np.nan)[animal]
     if len(undated := np.flatnonzero(np.isnan(time))):

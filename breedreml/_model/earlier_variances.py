@@ -1,0 +1,73 @@
+"""An earlier run's variances as known values, which they are only for the same terms on the same bases."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from breedreml._config.consistency import leader
+from breedreml._config.loading import Origin
+from breedreml._config.schema import Parameters, RandomTerm, Residual
+from breedreml._config.terms import Curve, parse_term
+from breedreml._io.earlier_results import read_record
+from breedreml._model.records import curve_of
+from breedreml._runtime.errors import InputError, some
+from breedreml._runtime.log import log
+
+
+def _known_terms(parameters: Parameters) -> list[str]:
+    """The terms, the residual among them, whose earlier variances are more than starting values."""
+    model, is_blup = parameters.model, parameters.estimation.method == "blup"
+    terms: dict[str, RandomTerm | Residual] = {**model.random, "residual": model.residual}
+    return [name for name, term in terms.items() if term.variance is None and (is_blup or term.hold is True)]
+
+
+def read_earlier(path: Path, parameters: Parameters) -> dict[str, Any]:
+    record, model = read_record(path), parameters.model
+    if not _known_terms(parameters):
+        return record
+    if not record["converged"]:
+        log.warning(f"{path}: that run did not converge, but its variances are taken as known.")
+    try:
+        rows = [row for row in record["variance_components"] if row["trait1"] in model.traits and row["estimate"]]
+        terms = dict.fromkeys(row["effect1"].partition("[")[0] for row in rows)
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(f"{path}: the variance components in this results.json are damaged.") from None
+    if lost := [name for name in terms if name not in (*model.random, "residual")]:
+        log.warning(f"{path}: that run also had {some(lost)}, whose variance this model leaves out.")
+    return record
+
+
+def _earlier_curve(record: dict[str, Any], name: str) -> Curve | None:
+    """A record without `regressions` has only the term as it was typed, which may lack the range."""
+    typed = record.get("provenance", {}).get("parameters", {}).get("model", {}).get("random", {}).get(name, {})
+    text = record.get("regressions", {}).get(name) or typed.get("regression")
+    return parse_term(text).curves[0] if isinstance(text, str) else None
+
+
+def _on_basis(curve: Curve, earlier: Curve, where: str) -> Curve:
+    is_legendre = curve.kind == "legendre"
+    ranges_differ = curve.bounds and earlier.bounds and curve.bounds != earlier.bounds
+    if is_legendre != (earlier.kind == "legendre") or ranges_differ:
+        raise InputError(
+            f"{where}: the variances in estimation.variances_from are those of {earlier}, and do not hold for "
+            f"{curve}. Use the same regression, or estimate them again."
+        )
+    if is_legendre and not earlier.bounds:
+        log.warning(f"{where}: the earlier run did not record its range. Its variances hold only if this is the same.")
+    elif is_legendre and not curve.bounds:
+        curve = replace(curve, bounds=earlier.bounds)
+        log.info(f"{where}: {curve} takes its range from the earlier run, as its variances do")
+    return curve
+
+
+def on_earlier_bases(parameters: Parameters, record: dict[str, Any], origin: Origin) -> Parameters:
+    """With the earlier run's range for each curve that states none."""
+    model, known = parameters.model, _known_terms(parameters)
+    terms = dict(model.random)
+    for name, term in model.random.items():
+        if name in known and leader(model, name) in known:
+            curve, earlier = curve_of(term), _earlier_curve(record, name)
+            where = origin.where("model", "random", name, "regression")
+            if curve and earlier and (adopted := _on_basis(curve, earlier, where)) != curve:
+                terms[name] = term.model_copy(update={"regression": str(adopted)})
+    return parameters.model_copy(update={"model": model.model_copy(update={"random": terms})})
