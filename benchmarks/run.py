@@ -78,8 +78,11 @@ def measure(name: str, options: argparse.Namespace) -> bool:
         f"\n{name}: {seconds:.1f} s ({seconds * speed / REFERENCE_GFLOPS:.1f} scaled by dgemm at {speed:.0f} "
         f"GFLOP/s), {gigabytes:.2f} GB{verdict}"
     )
-    share = record["flops_per_round"] * record["iterations"] / phases.get("Estimation", np.inf) / 1e9 / speed
-    print(f"  {record['engine']} engine, {record['iterations']} rounds" + f", at {share:.0%} of dgemm" * bool(share))
+    flops = record["flops_per_round"] * record["iterations"]
+    if "in single precision" in (params.parent / "results/run.log").read_text():
+        flops += 2 / 3 * record["data"]["rows_used"] ** 3  # the band reduction, whose flops count half
+    share = flops / phases.get("Estimation", np.inf) / 1e9 / speed
+    print(f"  {record['engine']} engine, rounds {record['iterations']}" + f", at {share:.0%} of dgemm" * bool(share))
     print("  " + "; ".join(f"{phase.lower()} {value:.2f}" for phase, value in phases.items()))
     print("  estimates " + " ".join(f"{value:.6g}" for value in ours), flush=True)
     agree = True

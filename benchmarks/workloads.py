@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 
-from benchmarks.populations import Population, noise
+from benchmarks.populations import Population, noise, write_plink
 
 SIMULATOR = Path(__file__).parents[2] / "shared" / "bench" / "simulate.py"
 ONE_TRAIT = {"estimation.method": "blup", "model.random.animal.variance": 30, "model.residual.variance": 70}
@@ -21,13 +21,9 @@ THREE_TRAITS = {
 }
 
 
-def _write(folder: Path, data: pl.DataFrame, model: dict, population: Population | None = None) -> None:
-    folder.mkdir(parents=True, exist_ok=True)
+def _write(folder: Path, data: pl.DataFrame, model: dict, **files: str) -> None:
     data.write_csv(folder / "pheno.csv", float_precision=3)
-    keys = {"data": "pheno.csv", "model": model, "report": False}
-    if population:
-        population.table().write_csv(folder / "pedigree.csv")
-    (folder / "params.yaml").write_text(json.dumps(keys | ({"pedigree": "pedigree.csv"} if population else {})))
+    (folder / "params.yaml").write_text(json.dumps({"data": "pheno.csv", "model": model, "report": False, **files}))
 
 
 def crossed(folder: Path, rng: np.random.Generator) -> None:
@@ -42,17 +38,38 @@ def crossed(folder: Path, rng: np.random.Generator) -> None:
     )
 
 
-def _breeding(folder: Path, rng: np.random.Generator, population: Population, litter: int, h2: list[float]) -> None:
-    rows = np.arange(len(population))
-    traits = [f"y{k + 1}" for k in range(len(h2))]
+def _breeding(
+    folder: Path, rng: np.random.Generator, population: Population, litter: int, h2: list[float], markers: int = 0
+) -> None:
+    rows, traits = np.arange(len(population)), [f"y{k + 1}" for k in range(len(h2))]
     genetic = np.sqrt(np.outer(h2, h2)) * (0.5 + 0.5 * np.eye(len(h2)))
     y = population.breeding_values(rng, genetic) + noise(rng, len(rows), np.diag(0.9 - np.array(h2)))
     y += noise(rng, len(rows), 0.1 * np.eye(len(h2)))[rows // litter]
-    data = population.table().with_columns(
-        herd=population.herd, litter=rows // litter, **dict(zip(traits, y.T, strict=True))
-    )
-    terms = {"animal": {"column": "id", "relationship": "pedigree"}} | ({"litter": {}} if litter > 1 else {})
-    _write(folder, data, {"traits": traits, "fixed": ["sex", "herd:year"], "random": terms}, population)
+    table = population.table()
+    data = table.with_columns(herd=population.herd, litter=rows // litter, **dict(zip(traits, y.T, strict=True)))
+    if markers:
+        write_plink(folder / "geno.bed", table["id"].to_list(), population.genotypes(rng, markers, 25), 25)
+    else:
+        table.write_csv(folder / "pedigree.csv")
+    animal = {"column": "id", "relationship": "genomic" if markers else "pedigree"}
+    terms = {"animal": animal} | ({"litter": {}} if litter > 1 else {})
+    files = {"genotypes": "geno.bed"} if markers else {"pedigree": "pedigree.csv"}
+    _write(folder, data, {"traits": traits, "fixed": ["sex", "herd:year"], "random": terms}, **files)
+
+
+def complete_traits(folder: Path, rng: np.random.Generator) -> None:
+    """Three traits on every one of 100,000 animals."""
+    _breeding(folder, rng, Population.breed(rng, 8, 12_500, sires=150, litter=1, herds=100), 1, [0.1, 0.4, 0.6])
+
+
+def genomic_traits(folder: Path, rng: np.random.Generator) -> None:
+    """Three traits on every one of 5,000 animals, with 20,000 markers."""
+    _breeding(folder, rng, Population.breed(rng, 5, 1_000, sires=25, litter=1, herds=10), 1, [0.1, 0.4, 0.6], 20_000)
+
+
+def genomic_litters(folder: Path, rng: np.random.Generator) -> None:
+    """5,000 pigs in litters of ten, with 20,000 markers."""
+    _breeding(folder, rng, Population.breed(rng, 5, 1_000, sires=20, litter=10), 10, [0.5], 20_000)
 
 
 def nucleus(folder: Path, rng: np.random.Generator) -> None:
@@ -86,6 +103,9 @@ STANDARD = {
     "crossed-70k": Workload(simulate=crossed),
     "nucleus-60k": Workload(simulate=nucleus),
     "small-herds-100k": Workload(simulate=small_herds),
+    "complete3-100k": Workload(simulate=complete_traits),
+    "genomic3-5k": Workload(simulate=genomic_traits),
+    "litters-gblup-5k": Workload(simulate=genomic_litters),
 }
 LARGE = {
     "animal-1m": Workload(240, 3),
@@ -99,6 +119,7 @@ def prepare(name: str, root: Path, seed: int) -> Path:
     folder, simulate = root / f"seed{seed}" / name, (STANDARD | LARGE)[name].simulate
     if not (folder / "params.yaml").exists():
         if simulate:
+            folder.mkdir(parents=True, exist_ok=True)
             simulate(folder, np.random.default_rng(seed))
         elif SIMULATOR.exists():
             subprocess.run([sys.executable, SIMULATOR, folder.parent, name, "--seed", str(seed)], check=True)

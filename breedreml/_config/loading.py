@@ -64,6 +64,8 @@ def _causes(error: Any, document: Any) -> Iterator[tuple[Location, int, str]]:
         yield location, 0, str(context["error"])
     elif error["type"] == "missing" and isinstance(error["loc"][-1], str):
         yield (*location, error["loc"][-1]), 0, "this key is required."
+    elif error["type"] == "missing":
+        yield location, 0, "the list is too short."
     elif error["type"] == "too_long":
         yield location, 0, (f"{context['actual_length']} items are more than the limit of {context['max_length']}.")
     elif error["type"] == "literal_error" and isinstance(given, str) and context["expected"] != "'free'":

@@ -39,6 +39,12 @@ def _as_switch(value: Any) -> Any:
     return words.get(value.lower(), value) if isinstance(value, str) else value
 
 
+def _as_span(value: Any) -> Any:
+    if isinstance(value := _as_switch(value), str) or value is True:
+        raise ValueError("give [first, last], or false.")
+    return value
+
+
 def _beside_parameter_file(path: Path, info: ValidationInfo) -> Path:
     if "\0" in str(path):
         raise ValueError("a path cannot hold a NUL character.")
@@ -290,7 +296,7 @@ class Trajectory(Section):
     points: list[float] = key(
         [], "Covariate values at which to report; seven across the range by default.", max_length=1_000
     )
-    sum: Annotated[tuple[int, int] | Literal[False] | None, BeforeValidator(_as_switch)] = key(
+    sum: Annotated[tuple[int, int] | Literal[False] | None, BeforeValidator(_as_span)] = key(
         None, "Sum over the whole numbers from the first value to the second; false for no sum."
     )
 

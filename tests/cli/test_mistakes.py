@@ -100,6 +100,11 @@ def test_a_blupf90_file_where_a_parameter_file_belongs(job):
     assert "breedreml import-blupf90 renum.par" in command("run", "renum.par", status=2)
 
 
+@pytest.mark.parametrize("value, words", [("true", "give [first, last], or false"), ("[5]", "the list is too short")])
+def test_a_sum_that_is_no_span(job, value, words):
+    assert words in checked(f"trajectory.sum={value}", status=2)
+
+
 def test_check_opens_the_warm_start(job):
     assert "nowhere" in checked("estimation={solver: iterative, warm_start: nowhere}", status=2)
 

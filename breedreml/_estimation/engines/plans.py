@@ -30,7 +30,7 @@ PASS_COST = 12 * STREAMING_COST  # of a product with a pedigree's matrix, for ea
 EIGEN_COST = 10  # a symmetric eigendecomposition, in units of n^3
 # Work that is not worth saving, by a dense engine for sparse equations or by a rough start.
 NEGLIGIBLE = 1e10
-EXTRA_ROUNDS_PER_TRAIT = 0.2  # after a rough start: highly correlated traits magnify its error
+EXTRA_ROUNDS_PER_TRAIT = 0.3  # after a rough start: highly correlated traits magnify its error
 
 
 @dataclass(frozen=True)
