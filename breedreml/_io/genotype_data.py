@@ -5,7 +5,11 @@ from typing import Any
 
 import polars as pl
 
+from breedreml._io.numbers import MISSING
 from breedreml._relationships.genotypes import Genotypes
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.errors import count
+from breedreml._runtime.log import log
 
 MARKER_NAMES = ("marker", "snp", "snpid", "markerid", "name", "snpname", "id", "rsid")
 MARKER_COLUMNS: dict[Any, Any] = {
@@ -24,6 +28,18 @@ class GenotypeData:
     markers: pl.DataFrame  # MARKER_COLUMNS; `allele` is the counted one, and null where the file does not say
     genotypes: Genotypes
     has_names: bool = True
+
+
+def base_pairs(cells: pl.Series, source: str, lines: Array) -> pl.Series:
+    """R writes 100000 as 1e+05. No estimate depends on a position, so one that cannot be read is only left empty."""
+    values = cells.cast(pl.Float64, strict=False)
+    whole = values.set((values != values.round()).fill_null(False), None).cast(pl.Int64, strict=False)
+    if len(unread := (whole.is_null() & ~cells.is_in(MISSING)).arg_true()):
+        log.warning(
+            f"{source}, line {lines[unread[0]]}: the position '{cells[unread[0]]}' is no whole number. "
+            f"It is left empty ({count(len(unread), 'such marker')}), and windows take those in the file's order."
+        )
+    return whole
 
 
 def marker_table(size: int, **columns: pl.Series) -> pl.DataFrame:

@@ -9,7 +9,7 @@ import polars as pl
 from breedreml._config.schema import GenotypeFile
 from breedreml._config.text import first_bytes
 from breedreml._io.dosage_tables import read_animal_rows
-from breedreml._io.genotype_data import MARKER_COLUMNS, MARKER_NAMES, GenotypeData, marker_table
+from breedreml._io.genotype_data import MARKER_COLUMNS, MARKER_NAMES, GenotypeData, base_pairs, marker_table
 from breedreml._io.grid import BED_MARK
 from breedreml._io.ids import positions, read_ids, require_distinct
 from breedreml._io.plink import read_bed
@@ -36,6 +36,7 @@ def _with_map(data: GenotypeData, path: Path) -> GenotypeData:
     for name, names in (("allele", ("allele", "countedallele", "a1")), ("other_allele", ("otherallele", "a2"))):
         if found := table.first_of(names):
             columns[name] = table.text(found)
+    columns["position"] = base_pairs(columns["position"], table.name, table.lines)
     require_distinct(columns["marker"], table.name, table.lines, "marker")
     rows = positions(data.markers["marker"], columns["marker"]) if data.has_names else np.arange(len(table))
     if len(rows) != len(data.markers) or (rows < 0).any():

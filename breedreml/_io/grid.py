@@ -18,7 +18,7 @@ from breedreml._config.text import TextFile, first_bytes
 from breedreml._io.frames import FILE_KINDS, WORKBOOK, frame_as_text, read_frame
 from breedreml._runtime.allocation import require_memory
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.errors import InputError
+from breedreml._runtime.errors import InputError, count
 from breedreml._runtime.log import log
 
 SEPARATORS = {"tab": "\t", "semicolon": ";", "comma": ",", "space": " "}
@@ -191,7 +191,7 @@ def require_width(grid: Grid, rows: Rows, width: int, reference: str) -> Rows:
             hint = " A value with a comma in it, such as a decimal comma, needs quotes."
         others = f" {len(bad) - 1:,} more lines are ragged too." if len(bad) > 1 else ""
         raise InputError(
-            f"{grid.name}, line {rows.lines[bad[0]]}: {widths[bad[0]]} fields, "
+            f"{grid.name}, line {rows.lines[bad[0]]}: {count(widths[bad[0]], 'field')}, "
             f"but {reference} has {width}.{others}{hint}"
         )
     return Rows(rows.lines, rows.cells.list.head(width))

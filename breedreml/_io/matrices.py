@@ -65,7 +65,10 @@ def _values(grid: Grid, rows: Rows, skip: int) -> Array:
     width = len(cells) // max(len(rows), 1)
     has_commas = bool(cells.str.contains(",", literal=True).any())
     return to_numbers(
-        cells, lambda index: f"{grid.name}, line {rows.lines[index // width]}", commas_elsewhere=lambda: has_commas
+        cells,
+        lambda index: f"{grid.name}, line {rows.lines[index // width]}",
+        commas_elsewhere=lambda: has_commas,
+        advice="A row needs its IDs first, and then only numbers",
     )
 
 

@@ -33,10 +33,9 @@ def _find_header(spec: PedigreeFile, rows: list[list[str]]) -> int | None:
         return None
     known = {
         *ID_NAMES,
-        *(name for names in PARENT_NAMES.values() for name in names),
         *(plain(name) for name in (spec.id, spec.sire, spec.dam) if name),
     }
-    scores = [len(known & set(map(plain, row))) for row in rows]
+    scores = [sum(bool(name in known or parent_in(name)) for name in set(map(plain, row))) for row in rows]
     start = scores.index(max(scores)) if max(scores) > 1 else first_full_row(rows)
     if spec.header or scores[start]:
         return start

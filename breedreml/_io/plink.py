@@ -7,7 +7,7 @@ import numpy as np
 
 from breedreml._config.schema import TableFile
 from breedreml._config.text import opened
-from breedreml._io.genotype_data import MARKER_COLUMNS, GenotypeData, marker_table
+from breedreml._io.genotype_data import MARKER_COLUMNS, GenotypeData, base_pairs, marker_table
 from breedreml._io.ids import require_distinct
 from breedreml._io.table import Table, read_table
 from breedreml._relationships.genotypes import Genotypes
@@ -55,5 +55,7 @@ def read_bed(path: Path) -> GenotypeData:
             f"{fam.name}: it lists {count(len(fam), 'animal')}, but {path} holds only padding for the last. "
             "The .fam has the wrong length."
         )
-    markers = marker_table(len(bim), **{name: bim.raw(name) for name in MARKER_COLUMNS})
+    columns = {name: bim.raw(name) for name in MARKER_COLUMNS}
+    columns["position"] = base_pairs(columns["position"], bim.name, bim.lines)
+    markers = marker_table(len(bim), **columns)
     return GenotypeData(str(path), fam.raw("id"), markers, Genotypes(packed, len(fam)))

@@ -7,7 +7,7 @@ import numpy as np
 import polars as pl
 
 from breedreml._config.schema import TableFile
-from breedreml._io.genotype_data import GenotypeData, marker_table
+from breedreml._io.genotype_data import GenotypeData, base_pairs, marker_table
 from breedreml._io.grid import Grid, require_width
 from breedreml._io.ids import require_distinct
 from breedreml._relationships.genotypes import CODE_OF_CALL, Genotypes, pack_codes
@@ -58,7 +58,8 @@ def read_vcf(path: Path) -> GenotypeData:
             )
         pieces.append(Genotypes(pack_codes(codes.to_numpy().reshape(len(rows), -1)), len(header) - VCF_FIELDS))
         names = "chromosome", "position", "marker", "other_allele", "allele"
-        tables.append(pl.DataFrame({name: cells.list.get(index) for index, name in enumerate(names)}))
+        columns = {name: cells.list.get(index) for index, name in enumerate(names)}
+        tables.append(pl.DataFrame(columns | {"position": base_pairs(columns["position"], str(path), rows.lines)}))
     if not pieces:
         raise InputError(f"{path}: the VCF has no markers.")
     ids = pl.Series(header[VCF_FIELDS:])

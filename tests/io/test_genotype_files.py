@@ -9,6 +9,8 @@ import breedreml
 from breedreml._config import text as text_module
 from breedreml._config.schema import GenotypeFile
 from breedreml._io.genotypes import read_genotypes
+from breedreml._runtime.log import listening
+from breedreml._workflow.journal import Journal
 from tests.support import assert_same_fit, command, model_of, read
 
 MODEL = model_of(random={"animal": {"column": "id", "relationship": "genomic"}})
@@ -252,3 +254,12 @@ def test_a_column_of_sexes_among_the_dosages(flock, tmp_path):
     table.write_csv(tmp_path / "g.csv")
     model = model_of(random={"animal": {"column": "id", "relationship": "genomic"}})
     assert "the column 'Sex' is taken as a marker" in flock.fit(model, genotypes=tmp_path / "g.csv").warnings[0]
+
+
+def test_positions_as_r_and_spreadsheets_write_them(tmp_path):
+    (tmp_path / "g.txt").write_text("A1 01210\nA2 21012\n")
+    (tmp_path / "map.txt").write_text("snp chr pos\na 1 1e+05\nb 1 200000.0\nc 1 NA\nd 1 12.5\ne 1 1,300,000\n")
+    with listening(journal := Journal()):
+        markers = read_genotypes(GenotypeFile(file=tmp_path / "g.txt", map=tmp_path / "map.txt")).markers
+    assert markers["position"].to_list() == [100_000, 200_000, None, None, None]
+    assert "line 5: the position '12.5'" in journal.warnings[0] and "2 such markers" in journal.warnings[0]

@@ -23,6 +23,7 @@ def check(tmp_path):
         "Mother;Sire_ID;ANIMAL\nA2;A3;A4\nA2;A1;A3\n.;NA;A1\n;0;A2\n",
         "Tag,Dam Tag,Sire Tag\nA4,A2,A3\nA3,A2,A1\n",
         "id,P1,P2,Sire Name,Dam Breed\nA4,A3,A2,Max,AN\nA3,A1,A2,Rex,AN\n",
+        "Calf,Parents,\nTag,Sire Tag,Dam Tag\nA4,A3,A2\nA3,A1,A2\n",
         "kalb,stier,kuh\nA4,A3,A2\nA3,A1,A2\n",
         '"","id","sire","dam"\n"1","A4","A3","A2"\n"2","A3","A1","A2"\n"3","A3","A1","A2"\n',
         "Herd book\nid sire dam\nA4 A3 A2\nA3 A1 A2\n",
