@@ -101,10 +101,8 @@ class Flock:
             .fill_nan(None)
         )
         animal = np.repeat(rows[:110], 4)
-        x, curve = (
-            rng.integers(10, 31, len(animal)),
-            (genetic + noise(rng, len(population), np.diag([3, 1, 1])))[animal],
-        )
+        x = rng.integers(10, 31, len(animal))
+        curve = (genetic + noise(rng, len(population), np.diag([3, 1, 1])))[animal]
         values = curve[:, 0] + curve[:, 2] * (x - 20) / 10 + rng.normal(20, 1.5, len(animal))
         repeated = data[np.repeat(np.arange(110), 4)].select("id", "sex", "herd").with_columns(x=x, y1=values.round(3))
         return cls(population, data, repeated, population.genotypes(rng, 400))

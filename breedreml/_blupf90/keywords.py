@@ -127,6 +127,7 @@ def split_at(entries: list[Entry], keyword: str) -> list[list[Entry]]:
     """What comes before the keyword's first entry, and then each of them with what follows it."""
     parts: list[list[Entry]] = [[]]
     for entry in entries:
-        parts += [[]] * (entry.keyword == keyword)
+        if entry.keyword == keyword:
+            parts.append([])
         parts[-1].append(entry)
     return parts

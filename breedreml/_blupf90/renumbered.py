@@ -56,28 +56,20 @@ def _check_codes(entry: Entry, table: Table, spec: PedigreeFile) -> None:
 
 def _pedigree(draft: Draft, kind: Entry, file: Entry) -> None:
     name = kind.word()
-    roles = {1: "id", 2: "sire", 3: "mgs" if name == "add_sire" else "dam"} | (
-        {4: "code"} if name == "add_an_upginb" else {}
-    )
+    has_codes = name == "add_an_upginb"
+    roles = {1: "id", 2: "sire", 3: "mgs" if name == "add_sire" else "dam"} | ({4: "code"} if has_codes else {})
     table, groups = draft.set_pedigree(file, roles), []
-    if draft.document["pedigree"].get("inbreeding", name == "add_an_upginb") != (name == "add_an_upginb"):
+    if draft.document["pedigree"].get("inbreeding", has_codes) != has_codes:
         raise kind.fail("one pedigree cannot be used both with and without inbreeding.")
-    draft.put("pedigree.inbreeding", name == "add_an_upginb", f"{name} ignores inbreeding" * (name != "add_an_upginb"))
+    draft.put("pedigree.inbreeding", has_codes, "" if has_codes else f"{name} ignores inbreeding")
     if "upg" in name:
         parents = table.raw("2").append(table.raw("3")).unique().cast(pl.Int64, strict=False).drop_nulls().sort()
         if groups := parents.filter(parents > table.numbers("1").max()).to_list():
             draft.put("pedigree.groups", groups, "the parents that are numbered after the last animal")
-    if name == "add_an_upginb":
-        _check_codes(
-            kind,
-            table,
-            PedigreeFile(
-                file=file.file(),
-                separator="space",
-                columns=draft.document["pedigree"]["columns"],
-                groups=list(map(str, groups)),
-            ),
-        )
+    if has_codes:
+        columns = draft.document["pedigree"]["columns"]
+        spec = PedigreeFile(file=file.file(), separator="space", columns=columns, groups=list(map(str, groups)))
+        _check_codes(kind, table, spec)
 
 
 def _relationship(draft: Draft, section: Section) -> dict[str, Any]:

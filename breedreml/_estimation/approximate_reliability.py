@@ -64,9 +64,7 @@ def _noise(terms: list[tuple[Sparse, Array]], errors: Array) -> Array:
 
 
 def _by_source(terms: list[tuple[Sparse, Array]]) -> list[list[tuple[Sparse, Array]]]:
-    """Effects that give most records the same level, as a curve's coefficients do and direct and maternal ones
-    do not.
-    """
+    """Sets of effects that give most records the same level: a curve's coefficients, but not direct and maternal."""
     sources: list[list[tuple[Sparse, Array]]] = []
     for design, loading in terms:
         same = (

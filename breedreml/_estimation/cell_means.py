@@ -1,7 +1,5 @@
 """Unweighted and weighted analyses of means (Searle 1971, section 15), and Koch's symmetric sums (section 16)."""
 
-import math
-
 import numpy as np
 
 from breedreml._estimation.henderson import (
@@ -24,9 +22,8 @@ def _require_filled(classes: list[Array], records: int) -> None:
     for k, first in enumerate(classes):
         for second in classes[:k]:
             shared = max([1, *(own.max() + 1 for own in classes if is_within(first, own) and is_within(second, own))])
-            uneven |= (combined([first, second], records).max() + 1) * shared != math.prod(
-                own.max() + 1 for own in (first, second)
-            )
+            cells = combined([first, second], records).max() + 1
+            uneven |= cells * shared != (first.max() + 1) * (second.max() + 1)
     if uneven:
         raise InputError(
             "it needs an observation in every cell of the classification, and equal numbers of nested classes"
@@ -95,11 +92,10 @@ def symmetric_sums(model: MixedModel, response: Array, names: list[str]) -> Mome
     ]
     algebra = Algebra(model, response, indicators(cells))
     sources = []
-    for name, pattern in zip(
-        ["pairs that share no term", *(f"pairs that share {name}" for name in names)], patterns, strict=True
-    ):
+    for name, pattern in zip(["no term", *names], patterns, strict=True):
         pairs = (shared == pattern[:, None, None]).all(axis=0)
         partners = pairs @ sizes
         count = (sizes @ partners - sizes @ pairs.diagonal()) / 2
-        sources.append(Source(name, algebra.by_record(partners[cells]) - algebra.on(algebra.extra, pairs * 1.0), count))
+        form = algebra.by_record(partners[cells]) - algebra.on(algebra.extra, pairs * 1.0)
+        sources.append(Source(f"pairs that share {name}", form, count))
     return algebra.solve(sources)

@@ -61,13 +61,10 @@ def _polish(
         for cone, count in zip(cones, pinned, strict=True):
             values, vectors = np.linalg.eigh(cone.slack_at(point))
             rest_inverse = (vectors[:, count:] / np.maximum(values[count:], 1e-12)) @ vectors[:, count:].T
-            pressure = (
-                vectors[:, :count]
-                @ (vectors[:, :count].T @ cone.multiplier @ vectors[:, :count])
-                @ vectors[:, :count].T
-            )
+            null = vectors[:, :count]
+            pressure = null @ (null.T @ cone.multiplier @ null) @ null.T
             system[cone.part, cone.part] += 2 * pair_products(pressure, rest_inverse, cone.rows, cone.columns)
-            left, sizes, right = np.linalg.svd(null_space_changes(vectors[:, :count], cone.rows, cone.columns))
+            left, sizes, right = np.linalg.svd(null_space_changes(null, cone.rows, cone.columns))
             rank = int((sizes > 1e-6).sum())
             back[cone.part] = -left[:, :rank] @ (right[:rank] @ np.diag(values[:count]).ravel() / sizes[:rank])
             bases.append(left[:, rank:])

@@ -160,9 +160,8 @@ class Algebra:
         used = [index for index, source in enumerate(sources) if source.is_used]
         system = expectations[used]
         forms = [sources[index].form for index in used]
-        if np.linalg.matrix_rank(system / np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300), 1e-9) < len(
-            self.components
-        ):
+        scaled = system / np.maximum(np.abs(system).max(axis=1, keepdims=True), 1e-300)
+        if np.linalg.matrix_rank(scaled, 1e-9) < len(self.components):
             empty = [sources[index].name for index in used if sources[index].degrees < 0.5]
             cause = (
                 f"'{empty[0]}' has no degrees of freedom left"

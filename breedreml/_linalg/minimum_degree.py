@@ -88,9 +88,7 @@ def _prune(nodes: Array, lists: Array, pivot: int, node: int) -> int:
             nodes[element, LENGTH] = 0
         if nodes[element, LENGTH] > 0:
             lists[kept] = element
-            kept = kept + 1
-            degree = degree + nodes[element, OUTSIDE]
-            checksum = checksum + element
+            kept, degree, checksum = kept + 1, degree + nodes[element, OUTSIDE], checksum + element
     boundary = kept
     for position in range(start + nodes[node, ELEMENTS], start + nodes[node, LENGTH]):
         other = lists[position]

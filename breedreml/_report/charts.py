@@ -45,31 +45,20 @@ class Chart:
         up = _Axis(np.append(ys, [0] * any(each.kind == "bars" for each in self.series)), HEIGHT - BOTTOM, TOP)
         parts = [Markup('<svg viewBox="0 0 {:.0f} {}" role="img" aria-label="{}">').format(width, HEIGHT, self.title)]
         for value, label in up.ticks():
-            parts.append(
-                Markup(
-                    '<path class="grid" d="M{} {:.1f}H{:.0f}"/><text x="{}" y="{:.1f}" text-anchor="end">{}</text>'
-                ).format(LEFT, up(value), width - RIGHT, LEFT - 6, up(value) + 4, label)
-            )
-        for value, label in self.x_ticks or across.ticks():
-            parts.append(
-                Markup('<text x="{:.1f}" y="{}" text-anchor="middle">{}</text>').format(
-                    across(value), HEIGHT - BOTTOM + 16, label
-                )
-            )
+            parts.append(Markup('<path class="grid" d="M{} {:.1f}H{:.0f}"/>').format(LEFT, up(value), width - RIGHT))
+            parts.append(_text(label, LEFT - 6, float(up(value)) + 4, "end"))
+        parts += [_text(label, float(across(at)), HEIGHT - BOTTOM + 16) for at, label in self.x_ticks or across.ticks()]
         parts += [
             _mark(each, across(each.x[kept]), up(each.y[kept]), float(up(0))) for each, kept in drawn if kept.any()
         ]
-        parts.append(
-            Markup('<text x="{:.0f}" y="{}" text-anchor="middle">{}</text>').format(
-                (LEFT + width - RIGHT) / 2, HEIGHT - 4, self.x_label
-            )
-        )
-        parts.append(
-            Markup('<text transform="translate(11 {}) rotate(-90)" text-anchor="middle">{}</text></svg>').format(
-                (HEIGHT - BOTTOM + TOP) // 2, self.y_label
-            )
-        )
+        parts.append(_text(self.x_label, (LEFT + width - RIGHT) / 2, HEIGHT - 4))
+        turned = Markup('<g transform="translate(11 {}) rotate(-90)">{}</g></svg>')
+        parts.append(turned.format((HEIGHT - BOTTOM + TOP) // 2, _text(self.y_label, 0, 0)))
         return Markup().join(parts)
+
+
+def _text(label: str, x: float, y: float, anchor: str = "middle") -> Markup:
+    return Markup('<text x="{:.1f}" y="{:.1f}" text-anchor="{}">{}</text>').format(x, y, anchor, label)
 
 
 class _Axis:

@@ -18,7 +18,10 @@ MAX_DEPTH = 50
 OPERATORS = {"+": operator.add, "-": operator.sub, "*": operator.mul, "/": operator.truediv}
 MATHS = {"sqrt": np.sqrt, "log": np.log, "exp": np.exp}
 TOKEN = re.compile(
-    r"\s*(?:(?P<element>(?:var|cov|cor)\s*\((?:[^()]|\([^()]*\))*\))|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)|(?P<name>[^\W\d][\w.]*(?:\[[^\]]*\])*)|(?P<sign>\*\*|\S))"
+    r"\s*(?:(?P<element>(?:var|cov|cor)\s*\((?:[^()]|\([^()]*\))*\))"
+    r"|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)"
+    r"|(?P<name>[^\W\d][\w.]*(?:\[[^\]]*\])*)"
+    r"|(?P<sign>\*\*|\S))"
 )
 
 

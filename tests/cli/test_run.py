@@ -166,10 +166,8 @@ def test_the_report_shows_the_figures_and_escapes_users_text(job):
     command("run", "params.yaml", "--set", f"model.traits=['{trait}', fat]", "--set", "report=false")
     assert not (job / "results/report.html").exists()
     command("report", "results")
-    page, best = (
-        Page(job / "results/report.html"),
-        read("results/ebv.csv").filter(trait="fat").sort("ebv").row(-1, named=True),
-    )
+    page = Page(job / "results/report.html")
+    best = read("results/ebv.csv").filter(trait="fat").sort("ebv").row(-1, named=True)
     assert not page.tags & {"script", "img", "link"} and not page.attributes & {"src", "href"}
     assert f"Genetic trend: animal, {trait}" in page.texts and best["id"].startswith("'=")
     figures = [
@@ -188,12 +186,10 @@ def test_help_loads_no_heavy_library():
 def test_a_terminal_gets_progress_bars(job):
     ours, theirs = pty.openpty()
     code = "from breedreml._cli import console, main; console.BAR_DELAY = 0; main()"
-    process, shown = (
-        subprocess.Popen(
-            [sys.executable, "-c", code, "run", "params.yaml"], stdout=theirs, env=environment(TERM="xterm")
-        ),
-        b"",
+    process = subprocess.Popen(
+        [sys.executable, "-c", code, "run", "params.yaml"], stdout=theirs, env=environment(TERM="xterm")
     )
+    shown = b""
     os.close(theirs)
     with pytest.raises(OSError):  # how a terminal's end shows
         while True:

@@ -77,6 +77,16 @@ def test_the_band_has_the_likelihood_of_the_model(flock, model, dtype, tolerance
         np.testing.assert_allclose(ours, theirs, atol=tolerance * np.abs(theirs).max())
 
 
+def test_the_bands_prediction_errors_are_those_of_its_contrasts(flock):
+    analysis = flock.analysis(model_of())
+    engine = banded_engine(analysis.model, *recorded_relationships(analysis.model))
+    engine.evaluate([np.array([[0.4]]), np.array([[0.6]])])
+    unit = np.eye(engine.model.records)
+    genetic = 0.4 * engine.band.multiply(unit)
+    expected = genetic - genetic @ np.linalg.solve(genetic + 0.6 * unit, genetic)
+    np.testing.assert_allclose(engine.prediction_errors(0).ravel(), expected.diagonal())
+
+
 @pytest.mark.parametrize("kind", ["animal", "genomic", "genomic two traits", "sire and grandsire", "no fixed effects"])
 def test_a_rough_start_leaves_few_exact_rounds_and_the_same_answer(flock, tmp_path, always_rough, kind):
     case = make_case(kind, flock, tmp_path)

@@ -219,10 +219,8 @@ def test_saved_matrices_can_be_used_again(flock, tmp_path, kind):
         "pedigree": tmp_path / "pedigree.csv",
         "genotypes": flock.plink(tmp_path, slice(150, None)),
     }
-    model, save = (
-        model_of(random={"animal": {"column": "id", "relationship": kind}}),
-        {"matrices": "animal", "inverses": "animal"},
-    )
+    model = model_of(random={"animal": {"column": "id", "relationship": kind}})
+    save = {"matrices": "animal", "inverses": "animal"}
     first = breedreml.run({**files, "model": model, "save": save}, output=tmp_path / "out")
     for name in ("relationship", "inverse"):
         assert_same_fit(

@@ -100,10 +100,8 @@ def test_dependent_effects_are_named_and_zero(flock):
 @settings(max_examples=8)
 @given(st.integers(0, 2**31))
 def test_row_order_and_names_change_nothing(flock, seed):
-    rng, model = (
-        np.random.default_rng(seed),
-        model_of("wean y2", {"animal": ANIMAL, "pe": {"column": "dam", "unknown": [0]}}),
-    )
+    rng = np.random.default_rng(seed)
+    model = model_of("wean y2", {"animal": ANIMAL, "pe": {"column": "dam", "unknown": [0]}})
     names = dict(
         zip(flock.ids, (f"{'0' * (k % 3)}{k // 3 + 276000811476506}" for k in rng.permutation(300)), strict=True)
     )

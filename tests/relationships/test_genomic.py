@@ -147,10 +147,8 @@ def test_single_step_marker_effects_and_tests(flock, tmp_path):
 
 
 def test_apy_with_every_animal_in_the_core_is_exact(flock, tmp_path):
-    genotypes, model = (
-        {"file": flock.plink(tmp_path, GENOTYPED), "omega": 0.8},
-        model_of(random={"animal": SINGLE_STEP | KNOWN}, residual=KNOWN),
-    )
+    genotypes = {"file": flock.plink(tmp_path, GENOTYPED), "omega": 0.8}
+    model = model_of(random={"animal": SINGLE_STEP | KNOWN}, residual=KNOWN)
     exact, whole = (
         flock.fit(model, genotypes=genotypes | keys, estimation={"method": "blup"})
         for keys in ({}, {"apy": {"size": 150}})

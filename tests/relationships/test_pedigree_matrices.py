@@ -41,11 +41,9 @@ def test_a_equals_the_tabular_method(seed):
 def test_a22_inverse_without_forming_a22(seed):
     pedigree, a = any_pedigree(seed)
     some = np.sort(np.random.default_rng(seed).choice(40, 12, replace=False))
-    inverse, expected, added = (
-        SubsetInverse(Additive.of(pedigree), some),
-        np.linalg.inv(a[np.ix_(some, some)]),
-        np.zeros((12, 12)),
-    )
+    inverse = SubsetInverse(Additive.of(pedigree), some)
+    expected = np.linalg.inv(a[np.ix_(some, some)])
+    added = np.zeros((12, 12))
     inverse.add_to(added, 2.0)
     np.testing.assert_allclose([inverse.apply(np.eye(12)), added / 2], [expected] * 2, atol=1e-9)
     assert inverse.log_determinant == pytest.approx(-np.linalg.slogdet(expected)[1], abs=1e-9)

@@ -139,10 +139,8 @@ def test_wald_test_and_contrast_in_a_split_plot():
 
 def test_type_two_tests_and_means_without_random_terms():
     data = two_way([[1, 3, 2], [2, 1, 4]]).with_columns(x=pl.col("y").sin() + 2000)
-    result, y = (
-        fit_two_way(data, ["a", "b", "a:b", "linear(x)"], {}, wald=True, means=["a"], residuals=True),
-        data["y"].to_numpy(),
-    )
+    result = fit_two_way(data, ["a", "b", "a:b", "linear(x)"], {}, wald=True, means=["a"], residuals=True)
+    y = data["y"].to_numpy()
     a, b, x = np.eye(2)[data["a"]], np.eye(3)[data["b"]], data["x"].to_numpy()[:, None] - data["x"].mean()
     cells = np.eye(6)[data["a"] * 3 + data["b"]]
 
@@ -159,10 +157,8 @@ def test_type_two_tests_and_means_without_random_terms():
 
 
 def test_likelihood_ratio_uses_the_boundary_mixture(flock):
-    full, reduced = (
-        flock.fit(model_of(random={"animal": ANIMAL, "pen": {}}), inference={"likelihood_ratio": ["pen"]}),
-        flock.fit(),
-    )
+    full = flock.fit(model_of(random={"animal": ANIMAL, "pen": {}}), inference={"likelihood_ratio": ["pen"]})
+    reduced = flock.fit()
     statistic = 2 * (full.loglik - reduced.loglik)
     assert full.tables["likelihood_ratio_tests"].select("statistic", "p_value").row(0) == pytest.approx(
         (statistic, scipy.stats.chi2.sf(statistic, 1) / 2), rel=1e-4
