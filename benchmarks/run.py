@@ -1,6 +1,6 @@
 """Time whole processes, from files to written results.
 
-python -m benchmarks.run [WORKLOAD ...] [--large] [--peers] [--ranks N] [--set KEY=VALUE] [--seed N]
+python -m benchmarks.run [WORKLOAD ...] [--large] [--peers] [--repeats N] [--ranks N] [--set KEY=VALUE] [--seed N]
 """
 
 import argparse
@@ -19,6 +19,8 @@ from benchmarks.peers import PEERS
 from benchmarks.workloads import LARGE, STANDARD, assignments, prepare
 
 REFERENCE_GFLOPS = 94
+OURS = "breedreml"
+AGREEMENT = 2e-3
 PROGRAM = [sys.executable, "-m", "breedreml"]
 EXAMPLES = Path(__file__).parents[1] / "examples"
 DEFAULT_FOLDER = Path(tempfile.gettempdir()) / "breedreml-benchmarks"
@@ -58,8 +60,8 @@ def start_up(root: Path) -> None:
     )
 
 
-def measure(name: str, options: argparse.Namespace) -> bool:
-    """Whether the peers, if any were run, agree."""
+def measure(name: str, options: argparse.Namespace) -> dict[str, float]:
+    """One run of ours and of each peer: their seconds, by program."""
     workload = (STANDARD | LARGE)[name]
     params = prepare(name, options.folder, options.seed)
     launcher = [Path(sys.executable).with_name("mpiexec"), "-n", options.ranks] * (options.ranks > 1)
@@ -85,16 +87,27 @@ def measure(name: str, options: argparse.Namespace) -> bool:
     print(f"  {record['engine']} engine, rounds {record['iterations']}" + f", at {share:.0%} of dgemm" * bool(share))
     print("  " + "; ".join(f"{phase.lower()} {value:.2f}" for phase, value in phases.items()))
     print("  estimates " + " ".join(f"{value:.6g}" for value in ours), flush=True)
-    agree = True
+    times = {OURS: seconds}
     for peer, their_seconds, theirs in PEERS[name](params.parent) if options.peers and name in PEERS else ():
         gap = np.abs(np.array(theirs) / ours - 1).max()
-        agree &= gap < 2e-3
+        times[peer] = their_seconds
         print(
             f"  {peer}: {their_seconds:.1f} s, {their_seconds / seconds:.1f} times ours; "
             f"estimates differ by {gap:.1e} at most",
             flush=True,
         )
-    return agree
+        if not gap < AGREEMENT:
+            sys.exit(f"The estimates of {peer} differ from ours.")
+    return times
+
+
+def summarize(name: str, runs: list[dict[str, float]]) -> None:
+    ours = np.median([run[OURS] for run in runs])
+    print(f"\n{name}, median of {len(runs)} runs:")
+    for program in runs[0]:
+        times = [run[program] for run in runs]
+        ratio = "" if program == OURS else f", {np.median(times) / ours:.1f} times ours"
+        print(f"  {program}: {np.median(times):.2f} s ({min(times):.2f} to {max(times):.2f}){ratio}", flush=True)
 
 
 def main() -> None:
@@ -102,6 +115,7 @@ def main() -> None:
     parser.add_argument("names", nargs="*", metavar="WORKLOAD", help=", ".join(STANDARD | LARGE))
     parser.add_argument("--large", action="store_true", help="the national-scale workloads")
     parser.add_argument("--peers", action="store_true", help="also GEMMA and lme4, where they are installed")
+    parser.add_argument("--repeats", type=int, default=1, help="runs of each program, in turn")
     parser.add_argument("--ranks", type=int, default=1)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE")
     parser.add_argument("--seed", type=int, default=1)
@@ -111,8 +125,10 @@ def main() -> None:
         parser.error(f"there is no workload {unknown.pop()}")
     if not options.names:
         start_up(options.folder)
-    agreements = [measure(name, options) for name in options.names or (LARGE if options.large else STANDARD)]
-    sys.exit(None if all(agreements) else "A peer's estimates differ from ours.")
+    for name in options.names or (LARGE if options.large else STANDARD):
+        runs = [measure(name, options) for _ in range(options.repeats)]
+        if len(runs) > 1:
+            summarize(name, runs)
 
 
 if __name__ == "__main__":
