@@ -28,9 +28,10 @@ from breedreml._linalg.blas import (
 )
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import helper, kernel
-from breedreml._runtime.threads import over_ranges
+from breedreml._runtime.threads import in_parallel, over_ranges
 
 PANEL = 384
+TASK_PANEL = 256  # where each panel is one thread's task
 TILE = 2048
 
 
@@ -183,12 +184,13 @@ def solve(factored: Array, sides: Array) -> Array:
 def inverse_diagonal(factored: Array) -> Array:
     """The diagonal of the inverse, as the squares of U'^-1: half the work of `invert`, and the factor is kept."""
     size = len(factored)
-    diagonal = np.empty(size)
-    for low in range(0, size, PANEL):
-        units = np.eye(size - low, min(PANEL, size - low), dtype=factored.dtype)
+
+    def of_panel(low: int) -> Array:
+        units = np.eye(size - low, min(TASK_PANEL, size - low), dtype=factored.dtype)
         _substitute(factored, units, False)
-        diagonal[low : low + PANEL] = np.einsum("ij,ij->j", units, units)
-    return diagonal
+        return np.einsum("ij,ij->j", units, units)
+
+    return np.concatenate(in_parallel(of_panel, range(0, size, TASK_PANEL)))
 
 
 @kernel
