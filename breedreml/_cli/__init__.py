@@ -24,8 +24,9 @@ for command in (run.run, *analyses.COMMANDS, *files.COMMANDS):
 
 
 def main() -> None:
-    # By default OpenBLAS's idle threads spin for long enough to starve our own.
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "16")
+    # OpenBLAS's idle threads spin for 2**24 cycles: any longer starves our own, and much shorter
+    # puts them to sleep between calls, which is dear on a busy virtual machine.
+    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "24")
     try:
         commands(prog_name="breedreml")
     except SystemExit as end:
