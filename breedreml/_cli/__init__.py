@@ -24,8 +24,8 @@ for command in (run.run, *analyses.COMMANDS, *files.COMMANDS):
 
 
 def main() -> None:
-    # OpenBLAS's idle threads spin for 2**24 cycles: any longer starves our own, and much shorter
-    # puts them to sleep between calls, which is dear on a busy virtual machine.
+    # OpenBLAS's idle threads spin for 2**24 cycles. Its longer default starves our own, and a much
+    # shorter spin puts them to sleep between calls, which is dear on a busy virtual machine.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "24")
     try:
         commands(prog_name="breedreml")
