@@ -45,7 +45,7 @@ def main() -> None:
     try:
         with_room_for_frames(lambda: commands(prog_name="breedreml"))
     except SystemExit as end:
-        can_exit_early = "numba" in sys.modules and "mpi4py" not in sys.modules  # MPI must be shut down in order
+        can_exit_early = "llvmlite" in sys.modules and "mpi4py" not in sys.modules  # MPI must be shut down in order
         if not can_exit_early or not isinstance(end.code, int):
             raise
         # Everything is on disk. Unloading the libraries would add a fifth to a small run's time.

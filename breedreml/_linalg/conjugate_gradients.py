@@ -13,45 +13,46 @@ from collections.abc import Callable
 import numpy as np
 
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel
+from breedreml._runtime.jit import kernel
 from breedreml._runtime.ranks import Ranks
-from breedreml._runtime.threads import over_ranges
+from breedreml._runtime.threads import over_ranges, summed_over_ranges
 
 Operator = Callable[[Array, Array], None]  # writes its product with the first array into the second
 
 
-@allocating_kernel
-def _dots(start: int, stop: int, left: Array, right: Array) -> Array:
-    """By side, the inner product of these rows."""
-    totals = np.zeros(left.shape[1])
-    if len(totals) == 1:  # a flat loop vectorizes
-        first = left[start:stop].ravel()
-        second = right[start:stop].ravel()
+@kernel
+def _dots(start: int, stop: int, left: Array, right: Array, totals: Array) -> None:
+    """Add to `totals`, by side, the inner product of these rows. The arrays are flattened."""
+    sides = len(totals)
+    if sides == 1:  # a single loop vectorizes
         total = 0.0
-        for row in range(len(first)):
-            total += first[row] * second[row]
-        totals[0] = total
-        return totals
-    for row in range(np.uint64(start), np.uint64(stop)):
-        for side in range(len(totals)):
-            totals[side] += left[row, side] * right[row, side]
-    return totals
+        for row in range(np.uint64(start), np.uint64(stop)):
+            total += left[row] * right[row]
+        totals[0] += total
+        return
+    for row in range(start, stop):
+        for side in range(sides):
+            place = np.uint64(row * sides + side)
+            totals[side] += left[place] * right[place]
 
 
-@allocating_kernel
+@kernel
 def _combine(start: int, stop: int, keep: Array, target: Array, scale: Array, source: Array) -> None:
     """target = keep * target + scale * source in these rows, with a `keep` and a `scale` for each side."""
-    if len(scale) == 1:  # a flat loop vectorizes
-        first = target[start:stop].ravel()
-        second = source[start:stop].ravel()
-        a = keep[0]
-        b = scale[0]
-        for row in range(len(first)):
-            first[row] = a * first[row] + b * second[row]
+    sides = len(scale)
+    if sides == 1:
+        kept, added = keep[0], scale[0]
+        for row in range(np.uint64(start), np.uint64(stop)):
+            target[row] = kept * target[row] + added * source[row]
         return
-    for row in range(np.uint64(start), np.uint64(stop)):
-        for side in range(len(scale)):
-            target[row, side] = keep[side] * target[row, side] + scale[side] * source[row, side]
+    for row in range(start, stop):
+        for side in range(sides):
+            place = np.uint64(row * sides + side)
+            target[place] = keep[side] * target[place] + scale[side] * source[place]
+
+
+def _flat(values: Array) -> Array:
+    return values.reshape(-1, copy=False)
 
 
 def _ratio(top: Array, bottom: Array) -> Array:
@@ -79,11 +80,13 @@ def conjugate_gradients(
     def dots(left: Array, right: Array) -> Array:
         # One shared sum also keeps the ranks in step, whatever their rounding.
         rows = slice(None) if is_divided else ranks.share(len(x))
-        by_thread = over_ranges(_dots, len(x[rows]), x[rows].size, left[rows], right[rows])
-        return ranks.total(np.sum(by_thread, axis=0))
+        zeros = np.zeros(x.shape[1])
+        return ranks.total(
+            summed_over_ranges(_dots, len(x[rows]), x[rows].size, zeros, _flat(left[rows]), _flat(right[rows]))
+        )
 
     def combine(keep: Array, target: Array, scale: Array, source: Array) -> None:
-        over_ranges(_combine, len(x), x.size, keep, target, scale, source)
+        over_ranges(_combine, len(x), x.size, keep, _flat(target), scale, _flat(source))
 
     residual = sides
     work = np.empty(x.shape)

@@ -22,7 +22,7 @@ import numpy as np
 from breedreml._linalg.products import invert_small
 from breedreml._linalg.short_vectors import LANES, load, store, zeros
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel, kernel
+from breedreml._runtime.jit import kernel
 from breedreml._runtime.ranks import UNSHARED, SharedRows
 from breedreml._runtime.threads import over_ranges
 
@@ -115,11 +115,10 @@ def _down_vectors(parents: Array, precisions: Array, pivots: Array, values: Arra
             store(values, animal * width + i, rest, total)
 
 
-@allocating_kernel
-def _up(start: int, stop: int, parents: Array, precisions: Array, pivots: Array, values: Array) -> None:
+@kernel
+def _up(start: int, stop: int, parents: Array, precisions: Array, pivots: Array, values: Array, source: Array) -> None:
     """The pass from offspring to parents, in place, for sides `start:stop`."""
     width, sides = values.shape[1], values.shape[2]
-    source = np.empty(width * LANES)
     for animal in range(len(parents) - 1, -1, -1):
         pull = 0.5 * precisions[animal]
         for side in range(start, stop, LANES):
@@ -137,11 +136,12 @@ def _up(start: int, stop: int, parents: Array, precisions: Array, pivots: Array,
                         store(values, place, rest, load(values, place, rest) + pull * total)
 
 
-@allocating_kernel
-def _down(start: int, stop: int, parents: Array, precisions: Array, pivots: Array, values: Array) -> None:
+@kernel
+def _down(
+    start: int, stop: int, parents: Array, precisions: Array, pivots: Array, values: Array, source: Array
+) -> None:
     """The pass from parents to offspring, in place, for sides `start:stop`."""
     width, sides = values.shape[1], values.shape[2]
-    source = np.empty(width * LANES)
     for animal in range(len(parents)):
         for side in range(start, stop, LANES):
             rest = stop - side
@@ -196,7 +196,8 @@ class PedigreeSweeps:
 
         def sweep(first: int, last: int) -> None:
             start, stop = values.shape[2] * first // shares, values.shape[2] * last // shares
-            kernels.for_matrices(start, stop, self.parents, self.precisions, self.pivots, values)
+            source = np.empty(values.shape[1] * LANES)
+            kernels.for_matrices(start, stop, self.parents, self.precisions, self.pivots, values, source)
 
         over_ranges(sweep, shares, values.size * values.shape[1])
 

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel, helper, kernel
+from breedreml._runtime.jit import helper, kernel
 
 PIECE_ELEMENTS = 2**16
 LANES = 32  # matrices that are inverted side by side
@@ -101,13 +101,10 @@ def _sweep(lower: Array, column: Array, scaled: Array, pivot: int) -> None:
             lower[row, place, lane] = scaled[i, lane]
 
 
-@allocating_kernel
-def _invert(matrices: Array, lanes: int) -> None:
-    """The matrices lie side by side, so that the innermost loops fill vector registers whatever their order."""
-    order = matrices.shape[1]
-    lower = np.ones((order, order, lanes))
-    column = np.empty((order, lanes))
-    scaled = np.empty((order, lanes))
+@kernel
+def _invert(matrices: Array, lower: Array, column: Array, scaled: Array) -> None:
+    """The matrices are laid side by side, so that the innermost loops fill vector registers whatever their order."""
+    order, lanes = column.shape
     for first in range(0, len(matrices), lanes):
         present = min(lanes, len(matrices) - first)
         for lane in range(present):
@@ -126,7 +123,8 @@ def _invert(matrices: Array, lanes: int) -> None:
 def inverted(matrices: Array) -> Array:
     """The inverses of symmetric positive definite matrices. A contiguous stack is overwritten with them."""
     matrices = np.ascontiguousarray(matrices)
-    _invert(matrices, min(LANES, max(len(matrices), 1)))
+    order, lanes = matrices.shape[1], min(LANES, max(len(matrices), 1))
+    _invert(matrices, np.ones((order, order, lanes)), *np.empty((2, order, lanes)))
     return matrices
 
 

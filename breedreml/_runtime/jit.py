@@ -1,20 +1,28 @@
-"""Compiled kernels, with a disk cache that survives read-only installs and crowds of array jobs."""
+"""Kernels: functions that numba compiles once for each machine, and that later runs load without it.
 
-import contextlib
+Importing numba and restoring its own cache would take a third of a small run. So `kernel_compiler.py` alone imports it,
+and leaves plain machine code in `kernel_cache.py`. To load that takes only LLVM's linker.
+
+A kernel takes arrays, numbers and tuples of them, and returns a number or nothing. It releases the GIL. It may make
+views but no new arrays, so its caller gives it any room that it needs.
+"""
+
 import functools
-from collections.abc import Callable
-from pathlib import Path
+import hashlib
+import threading
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar, cast
 
-import numba
-from numba.core.caching import FunctionCache
-from numba.core.runtime import rtsys
+import numpy as np
 
-from breedreml._runtime.kernel_cache import cache_folder
-from breedreml._runtime.locks import lock
+from breedreml._runtime import kernel_cache
 from breedreml._runtime.log import log
+from breedreml._runtime.machine_code import Helper, Instruction, load
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+_C_ORDER, _FORTRAN_ORDER, _WRITEABLE = 0x1, 0x2, 0x400  # numpy's flags
+_loading = threading.Lock()
 
 
 @functools.cache
@@ -22,68 +30,59 @@ def _announce_compilation() -> None:
     log.info("Compiling numerical kernels for this machine. Later runs reuse them and start at once.")
 
 
-class _SharedCache(FunctionCache):
-    """numba's cache, with writers taking turns, and with a damaged or full cache costing only time."""
+def _kind(value: Any) -> Hashable:
+    """All that the machine code depends on in an argument."""
+    own_type = type(value)
+    if isinstance(value, np.ndarray):
+        flags = value.flags.num
+        return value.dtype, value.ndim, flags & _C_ORDER or flags & _FORTRAN_ORDER, flags & _WRITEABLE
+    if isinstance(value, tuple):
+        return own_type, *map(_kind, value)
+    return int if isinstance(value, np.integer) else own_type
 
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            # numba would first import all that it needs to compile, a quarter of a small run's time.
-            rtsys.initialize(context)
-            compiled = self._load_overload(signature, context)
-        except Exception:
-            compiled = None
-            self._discard()
-        if compiled is None:
+
+class Kernel(Helper):
+    """It has machine code for each combination of kinds of arguments that it has met."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        super().__init__(function)
+        self._entries: dict[Hashable, Callable[[tuple[Any, ...]], Any]] = {}
+
+    def __call__(self, *arguments: Any) -> Any:
+        kinds = tuple(map(_kind, arguments))
+        if kinds not in self._entries:
+            with _loading:
+                if kinds not in self._entries:
+                    self._entries[kinds] = self._entry(kinds, arguments)
+        return self._entries[kinds](arguments)
+
+    def _entry(self, kinds: Hashable, arguments: tuple[Any, ...]) -> Callable[[tuple[Any, ...]], Any]:
+        function = self.function
+        identity = hashlib.sha256(f"{function.__module__} {function.__qualname__} {kinds}".encode()).hexdigest()
+        name = f"{function.__name__}_{identity[:16]}"
+        code = kernel_cache.read(name)
+        if code is None:
             _announce_compilation()
-        return compiled
+            from breedreml._runtime.kernel_compiler import compiled
 
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        with contextlib.suppress(OSError), open(Path(self.cache_path) / "lock", "ab") as file:
-            lock(file, wait=True)
-            try:
-                super().save_overload(signature, compiled)
-            except OSError:
-                self._discard()
-
-    def _discard(self) -> None:
-        """Remove this kernel's index and code together.
-
-        numba writes the index first. On a full disk it could then name a file that holds another signature's code.
-        """
-        with contextlib.suppress(OSError):
-            for path in Path(self.cache_path).glob(f"{self._impl.filename_base}.*"):
-                path.unlink(missing_ok=True)
-
-
-def _compile(function: Function, **options: Any) -> Any:
-    # Reordering sums lets loops vectorize; NaN and infinity keep their meaning.
-    return numba.njit(error_model="numpy", fastmath={"contract", "reassoc"}, no_cfunc_wrapper=True, **options)(function)
-
-
-def _cached(function: Function, counts_references: bool) -> Function:
-    compiled = _compile(function, nogil=True, _nrt=counts_references)
-    if (folder := cache_folder()) and not numba.config.DISABLE_JIT:
-        previous = numba.config.CACHE_DIR
-        numba.config.CACHE_DIR = str(folder)
-        with contextlib.suppress(OSError, RuntimeError):
-            compiled._cache = _SharedCache(function)
-        numba.config.CACHE_DIR = previous
-    return cast(Function, compiled)
+            code = compiled(self, arguments, name)
+            kernel_cache.write(name, code)
+        return load(code, name)
 
 
 def kernel(function: Function) -> Function:
-    """Compile a function that Python calls. It releases the GIL, and may make views but no new arrays.
-
-    That spares it the reference counts on its arrays, over which threads would contend.
-    """
-    return _cached(function, counts_references=False)
-
-
-def allocating_kernel(function: Function) -> Function:
-    """A kernel that makes arrays of its own."""
-    return _cached(function, counts_references=True)
+    """Compile a function that Python calls."""
+    return cast(Function, Kernel(function))
 
 
 def helper(function: Function) -> Function:
     """Compile a function that only kernels call."""
-    return cast(Function, _compile(function, no_cpython_wrapper=True, _nrt=False))
+    return cast(Function, Helper(function))
+
+
+def instruction(module: str, name: str, *arguments: Any) -> Any:
+    """A numba intrinsic that kernels call. Its module is imported only when one of them is compiled.
+
+    With `arguments`, `name` is a function that makes the intrinsic from them.
+    """
+    return Instruction(module, name, arguments)

@@ -16,6 +16,7 @@ import scipy.linalg  # noqa: F401  (loads scipy's BLAS, so that the controller f
 from threadpoolctl import ThreadpoolController
 
 from breedreml._runtime.allocation import allocated_cores
+from breedreml._runtime.arrays import Array
 from breedreml._runtime.crowding import Crowding
 
 Item = TypeVar("Item")
@@ -109,3 +110,17 @@ def over_ranges(kernel: Callable[..., Value], size: int, work: float, *arguments
         return kernel(size * piece // pieces, size * (piece + 1) // pieces, *arguments)
 
     return in_parallel(run, range(pieces))
+
+
+def summed_over_ranges(kernel: Callable[..., None], size: int, work: float, zeros: Array, *arguments: Any) -> Array:
+    """As `over_ranges`, for a kernel that adds to its last argument. Each range gets a copy of `zeros` for that."""
+
+    def run(start: int, stop: int) -> Array:
+        totals = zeros.copy()
+        kernel(start, stop, *arguments, totals)
+        return totals
+
+    first, *others = over_ranges(run, size, work)
+    for totals in others:
+        first += totals
+    return first

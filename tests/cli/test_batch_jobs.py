@@ -193,7 +193,7 @@ def test_array_jobs_can_start_at_once_on_an_empty_or_damaged_cache(job):
         assert [task.returncode for task in tasks] == [0] * 3 and any("Compiling" in each for each in said)
         assert len({contents(f"task{k}")["pedigree.csv"] for k in range(3)}) == 1
         assert "Compiling" not in finished("pedigree", "pedigree.csv", env=settings).stdout
-        for path in (job / "cache").rglob("*.nb?"):
+        for path in (job / "cache").rglob("*.o"):
             path.write_bytes(path.read_bytes()[:50])
 
 

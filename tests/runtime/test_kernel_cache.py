@@ -6,8 +6,6 @@ import subprocess
 import sys
 from pathlib import Path
 
-import numba
-
 from breedreml._runtime import kernel_cache
 from tests.support import environment
 
@@ -31,9 +29,9 @@ def small_release(folder):
     return package
 
 
-def probe(folder, argument="0", file_size=resource.RLIM_INFINITY):
+def probe(folder, printed="stepped(0)", file_size=resource.RLIM_INFINITY):
     finished = subprocess.run(
-        [sys.executable, "-B", "-c", f"from breedreml.probe import stepped; print(stepped({argument}))"],
+        [sys.executable, "-B", "-c", f"from breedreml.probe import stepped; import sys; print({printed})"],
         cwd=folder,
         env=environment(PYTHONPATH=str(folder), NUMBA_CACHE_DIR=str(folder / "cache")),
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (file_size, file_size)),
@@ -48,22 +46,35 @@ def test_an_upgrade_reaches_the_kernels_even_on_a_full_disk(tmp_path):
     package = small_release(tmp_path)
     assert probe(tmp_path) == "1"
     (package / "constant.py").write_text("STEP = 2")
-    assert probe(tmp_path, file_size=2048) == "2"
+    assert probe(tmp_path, file_size=100) == "2"
     assert probe(tmp_path) == "2"
 
 
-def test_a_failed_save_leaves_no_index_that_names_other_code(tmp_path):
+def test_a_failed_save_leaves_nothing_behind(tmp_path):
     small_release(tmp_path)
-    probe(tmp_path)
-    (index,) = (tmp_path / "cache").rglob("*.nbi")
-    index.unlink()
-    assert probe(tmp_path, "0.5", file_size=2048) == "1.5"
-    assert probe(tmp_path, "0.5") == "1.5"
+    assert probe(tmp_path, "stepped(0.5)", file_size=100) == "1.5"
+    assert not list((tmp_path / "cache").glob("*/*"))
+    assert probe(tmp_path, "stepped(0.5)") == "1.5"
+
+
+def test_a_kept_kernel_runs_without_numba(tmp_path):
+    small_release(tmp_path)
+    has_numba = "stepped(0), 'numba' in sys.modules"
+    assert probe(tmp_path, has_numba) == "1 True"
+    assert probe(tmp_path, has_numba) == "1 False"
+
+
+def test_each_processor_has_its_own_code(tmp_path, monkeypatch):
+    small_release(tmp_path)
+    assert probe(tmp_path) == "1"
+    monkeypatch.setenv("NUMBA_CPU_NAME", "generic")
+    assert probe(tmp_path) == "1"
+    assert len(list((tmp_path / "cache").rglob("*.o"))) == 2
 
 
 def test_the_digest_depends_on_numba(monkeypatch):
     before = kernel_cache.source_digest(kernel_cache.PACKAGE)
-    monkeypatch.setattr(numba, "__version__", "0.1")
+    monkeypatch.setattr(kernel_cache, "numba_version", lambda: "0.1")
     assert kernel_cache.source_digest(kernel_cache.PACKAGE) != before
 
 

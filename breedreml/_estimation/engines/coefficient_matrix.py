@@ -25,7 +25,7 @@ from breedreml._linalg.sparse.last_pivots import factor_with_exact_end
 from breedreml._runtime.allocation import free_memory
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import kernel
-from breedreml._runtime.threads import over_ranges
+from breedreml._runtime.threads import over_ranges, summed_over_ranges
 
 # Bytes. A copy of the factor saves factoring again in a round or two, which is not worth doubling a large job's memory.
 LARGEST_SPARE = 1e9
@@ -302,12 +302,11 @@ class CoefficientMatrix:
         inverse = self.inverted(keep_factor)
         blocks = len(equations.precisions)
 
-        def gather(start: int, stop: int) -> Array:
-            sums = np.zeros((blocks + len(self.left), left.shape[2], left.shape[2]))
+        def gather(start: int, stop: int, sums: Array) -> None:
             _exchange(start, stop, self.entries, self.shapes, sums, inverse.values, False)
-            return sums
 
-        tables = np.sum(over_ranges(gather, len(self.entries.place), self._work), axis=0)
+        zeros = np.zeros((blocks + len(self.left), left.shape[2], left.shape[2]))
+        tables = summed_over_ranges(gather, len(self.entries.place), self._work, zeros)
         if self.is_single:
             explained = self._explained_from_records(left.transpose(0, 2, 1) @ right, tables[blocks:])
         else:

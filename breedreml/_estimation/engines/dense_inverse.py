@@ -19,8 +19,8 @@ from breedreml._estimation.relationship import Identity
 from breedreml._linalg import dense
 from breedreml._linalg.products import compact, times
 from breedreml._runtime.arrays import Array, Sparse
-from breedreml._runtime.jit import allocating_kernel, helper, kernel
-from breedreml._runtime.threads import over_ranges
+from breedreml._runtime.jit import helper, kernel
+from breedreml._runtime.threads import over_ranges, summed_over_ranges
 
 
 class _Design(NamedTuple):
@@ -73,15 +73,14 @@ def _add_block(start: int, stop: int, z: _Design, k: Array, s: Array, v: Array) 
                     row[b] += weight * covariances[z.component[second]]
 
 
-@allocating_kernel
-def _block_traces(start: int, stop: int, z: _Design, k: Array, width: int, matrix: Array) -> Array:
-    """The share of rows `start:stop` in tr(matrix dV/dS), from a symmetric matrix's upper triangle.
+@kernel
+def _block_traces(start: int, stop: int, z: _Design, k: Array, matrix: Array, traces: Array) -> None:
+    """Add the share of rows `start:stop` in tr(matrix dV/dS), from a symmetric matrix's upper triangle.
 
-    The result is width x width, and only its symmetric part has meaning. An element off the diagonal counts twice,
+    `traces` is width x width, and only its symmetric part has meaning. An element off the diagonal counts twice,
     for its mirror image.
     """
-    traces = np.zeros((width, width))
-    if _is_simple(z, k, width):
+    if _is_simple(z, k, len(traces)):
         for a in range(start, stop):
             row, levels, values = matrix[a, a:], z.level[a:], z.value[a:]
             related = k[z.level[a]]
@@ -90,20 +89,16 @@ def _block_traces(start: int, stop: int, z: _Design, k: Array, width: int, matri
                 total += row[b] * values[b] * related[np.uint64(levels[b])]
             on_diagonal = row[0] * values[0] * related[z.level[a]]
             traces[0, 0] += z.value[a] * (2 * total - on_diagonal)
-        return traces
-    sums = np.zeros(width)
+        return
     for a in range(start, stop):
         row = matrix[a]
         for first in range(z.indptr[a], z.indptr[a + 1]):
-            level = z.level[first]
-            sums[:] = 0.0
+            level, value = z.level[first], z.value[first]
+            sums = traces[z.component[first]]
             for b in range(a, len(matrix)):
-                element = row[b] if a == b else 2 * row[b]
+                element = value * (row[b] if a == b else 2 * row[b])
                 for second in range(z.indptr[b], z.indptr[b + 1]):
                     sums[z.component[second]] += element * z.value[second] * _related(k, level, z.level[second])
-            for other in range(width):
-                traces[z.component[first], other] += z.value[first] * sums[other]
-    return traces
 
 
 def _products(left: list[Array], right: list[Array]) -> Array:
@@ -164,9 +159,9 @@ class DenseEngine(MarginalEngine):
         over_ranges(_add_block, len(self.matrix), self.matrix.size, *arguments)
 
     def _block_traces(self, block: int) -> Array:
-        arguments = (self._by_rows(block), self.kernels[block], self.model.blocks[block].width, self.matrix)
-        by_thread = over_ranges(_block_traces, len(self.matrix), self.matrix.size, *arguments)
-        return np.sum(by_thread, axis=0)
+        arguments = (self._by_rows(block), self.kernels[block], self.matrix)
+        zeros = np.zeros((self.model.blocks[block].width,) * 2)
+        return summed_over_ranges(_block_traces, len(self.matrix), self.matrix.size, zeros, *arguments)
 
     def _factor(self) -> float:
         # Touching fresh memory is slow enough to share out.

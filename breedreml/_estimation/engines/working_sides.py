@@ -15,7 +15,7 @@ import numpy as np
 from breedreml._estimation.engines.equations import Equations
 from breedreml._estimation.working_variables import WorkingVariables
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel
+from breedreml._runtime.jit import kernel
 from breedreml._runtime.threads import over_ranges
 
 
@@ -34,7 +34,7 @@ class _Records(NamedTuple):
     inverses: Array  # R^-1, patterns x traits x traits
 
 
-@allocating_kernel
+@kernel
 def _add_nodes(
     start: int,
     stop: int,
@@ -45,15 +45,16 @@ def _add_nodes(
     records: _Records,
     mixing: _Rows,
     out: Array,
+    totals: Array,
+    mixed: Array,
 ) -> None:
     """Add the right-hand sides of `nodes[start:stop]` (indices) to `out`, which is rows x parameters.
 
     `row_of` has, for each of `nodes` and each of its unknowns, a row of `out`, or a negative number for none.
-    `design` has a row for each node, and `mixing` one for each parameter.
+    `design` has a row for each node, and `mixing` one for each parameter. `totals` is room for traits x
+    (traits x sources), and `mixed` for the parameters.
     """
     traits, sources, parameters = len(loading), records.sources.shape[1], out.shape[1]
-    totals = np.empty((traits, traits * sources))
-    mixed = np.empty(parameters)
     for index in range(start, stop):
         first, last = design.indptr[nodes[index]], design.indptr[nodes[index] + 1]
         if first == last:
@@ -98,6 +99,13 @@ class WorkingSides:
         nodes = (unknowns[(first <= unknowns) & (unknowns < stop)] - first) // self.equations.widths[part]
         return nodes[np.diff(nodes, prepend=-1) != 0]
 
+    def _add_nodes(
+        self, start: int, stop: int, nodes: Array, row_of: Array, design: _Rows, loading: Array, out: Array
+    ) -> None:
+        traits, sources = len(loading), self.records.sources.shape[1]
+        room = np.empty((traits, traits * sources)), np.empty(out.shape[1])
+        _add_nodes(start, stop, nodes, row_of, design, loading, self.records, self.mixing, out, *room)
+
     def add_rows(self, first: int, out: Array) -> None:
         """Add to `out`, which is rows x parameters, the rows from the ordered equation `first` on."""
         equations = self.equations
@@ -108,4 +116,4 @@ class WorkingSides:
             by_node = incidence.transposed
             design = _Rows(by_node.indptr, by_node.indices, by_node.data)
             work = len(nodes) * loading.size * out.shape[1]
-            over_ranges(_add_nodes, len(nodes), work, nodes, row_of, design, loading, self.records, self.mixing, out)
+            over_ranges(self._add_nodes, len(nodes), work, nodes, row_of, design, loading, out)

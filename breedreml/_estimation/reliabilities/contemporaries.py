@@ -20,7 +20,7 @@ from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.products import compact, invert_each, times
 from breedreml._linalg.stacks import pieces, product
 from breedreml._runtime.arrays import Array, Sparse
-from breedreml._runtime.jit import allocating_kernel
+from breedreml._runtime.jit import kernel
 from breedreml._runtime.threads import in_parallel
 
 
@@ -35,31 +35,33 @@ def sandwich(matrices: Array, middle: Array) -> Array:
     return result
 
 
-@allocating_kernel
-def _smallest_groups(starts: Array, groups: Array, inverse_totals: Array) -> Array:
-    """For each record, the index of its group with the least weight, or -1. The first two arrays are CSR rows."""
-    smallest = np.full(len(starts) - 1, -1)
+@kernel
+def _smallest_groups(starts: Array, groups: Array, inverse_totals: Array, smallest: Array) -> None:
+    """Give each record that has a group the index of that with the least weight. The first two arrays are CSR rows."""
     for record in range(len(smallest)):
         largest_inverse = 0.0
         for entry in range(starts[record], starts[record + 1]):
             if inverse_totals[groups[entry]] > largest_inverse:
                 largest_inverse = inverse_totals[groups[entry]]
                 smallest[record] = groups[entry]
-    return smallest
 
 
-@allocating_kernel
+@kernel
 def _kept_weights(
-    by_level: tuple[Array, Array, Array], starts: Array, groups: Array, weights: Array, inverse_totals: Array
-) -> Array:
-    """By level, the sum over its records of w z^2 (1 - the largest share of z that one group's mean explains).
+    by_level: tuple[Array, Array, Array],
+    starts: Array,
+    groups: Array,
+    weights: Array,
+    inverse_totals: Array,
+    means: Array,
+    kept: Array,
+) -> None:
+    """Add to `kept`, by level, the sum over its records of w z^2 (1 - the most of z that one group's mean explains).
 
     `by_level` holds the CSR arrays of levels x records, whose values are z. `starts` and `groups` are those of
-    records x groups.
+    records x groups. `means` is zeros by group, and holds in turn those of each level's z.
     """
     level_starts, records, values = by_level
-    kept = np.zeros(len(level_starts) - 1)
-    means = np.zeros(len(inverse_totals))  # of the present level's z, in each group
     for level in range(len(kept)):
         own = range(level_starts[level], level_starts[level + 1])
         for k in own:
@@ -74,7 +76,6 @@ def _kept_weights(
         for k in own:
             for entry in range(starts[records[k]], starts[records[k] + 1]):
                 means[groups[entry]] = 0.0
-    return kept
 
 
 def _without_excess(precision: Array, leverage: Array) -> Array:
@@ -116,10 +117,13 @@ class Contemporaries:
         return np.divide(1, totals, out=np.zeros(totals.shape), where=counts)
 
     @cached_property
-    def _smallest(self) -> list[Array]:
-        """For each trait, the column of each record's smallest group, or -1."""
+    def _smallest(self) -> Array:
+        """Traits x records: the column of each record's smallest group, or -1."""
         fixed = self.model.fixed
-        return [_smallest_groups(fixed.indptr, fixed.indices, inverses) for inverses in self._inverse_totals]
+        smallest = np.full(self.weights.shape, -1, np.int32)
+        for inverses, own in zip(self._inverse_totals, smallest, strict=True):
+            _smallest_groups(fixed.indptr, fixed.indices, inverses, own)
+        return smallest
 
     def _charged(self, squares: Sparse) -> Sparse:
         """Of the squared fixed design, the entries that a record pays for: its smallest groups, and covariates."""
@@ -154,10 +158,14 @@ class Contemporaries:
     def kept_by_levels(self, design: Sparse, trait: int) -> Array:
         """By level of a design of records x levels: the weight that it keeps."""
         by_level, fixed = compact(design.T), self.model.fixed
-        return _kept_weights(
+        kept = np.zeros(design.shape[1])
+        _kept_weights(
             (by_level.indptr, by_level.indices, by_level.data),
             fixed.indptr,
             fixed.indices,
             self.weights[trait],
             self._inverse_totals[trait],
+            np.zeros(fixed.shape[1]),
+            kept,
         )
+        return kept

@@ -25,27 +25,27 @@ def _forward_one(rows: Array, width: int, panel: Array, x: Array, buffer: Array)
     """One supernode, for a single side. Its rows are gathered once, so that each column's loop is contiguous."""
     height = len(rows)
     for i in range(height):
-        buffer[i, 0] = x[np.uint64(rows[i]), 0]
+        buffer[i] = x[np.uint64(rows[i]), 0]
     for j in range(width):
-        buffer[j, 0] = solved = buffer[j, 0] / panel[j * height + j]
+        buffer[j] = solved = buffer[j] / panel[j * height + j]
         for i in range(j + 1, height, LANES):
             rest = height - i
             store(buffer, i, rest, load(buffer, i, rest) - solved * load(panel, j * height + i, rest))
     for i in range(height):
-        x[np.uint64(rows[i]), 0] = buffer[i, 0]
+        x[np.uint64(rows[i]), 0] = buffer[i]
 
 
 @helper
 def _backward_one(rows: Array, width: int, panel: Array, x: Array, buffer: Array) -> None:
     """As `_forward_one`."""
-    height, gathered = len(rows), buffer.reshape(-1)
+    height = len(rows)
     for i in range(height):
-        gathered[i] = x[np.uint64(rows[i]), 0]
+        buffer[i] = x[np.uint64(rows[i]), 0]
     for j in range(width - 1, -1, -1):
-        column, total = panel[j * height :], gathered[j]
+        column, total = panel[j * height :], buffer[j]
         for i in range(np.uint64(j + 1), np.uint64(height)):
-            total -= column[i] * gathered[i]
-        gathered[j] = x[rows[j], 0] = total / column[j]
+            total -= column[i] * buffer[i]
+        buffer[j] = x[rows[j], 0] = total / column[j]
 
 
 @kernel
@@ -80,7 +80,7 @@ def _forward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
         gemm(values, (PLAIN, TRANSPOSED, sides, below, width, 1.0, own, sides, under, height, 0.0, product, sides))
         for i in range(below):
             for k in range(sides):
-                x[rows[width + i], k] -= buffer[i, k]
+                x[rows[width + i], k] -= buffer[i * sides + k]
 
 
 @kernel
@@ -111,7 +111,7 @@ def _backward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
         below = height - width
         for i in range(below):
             for k in range(sides):
-                buffer[i, k] = x[rows[width + i], k]
+                buffer[i * sides + k] = x[rows[width + i], k]
         under, gathered = at(values, panel + width), at(buffer, 0)
         gemm(values, (PLAIN, PLAIN, sides, width, below, -1.0, gathered, sides, under, height, 1.0, own, sides))
         trsm(values, (RIGHT, LOWER, PLAIN, NON_UNIT, sides, width, 1.0, corner, height, own, sides))
@@ -120,7 +120,7 @@ def _backward(layout: Layout, values: Array, x: Array, buffer: Array) -> None:
 def substitute(layout: Layout, values: Array, x: Array, transposed: bool) -> None:
     """Overwrite `x` with L^-1 x or, if `transposed`, with L'^-1 x. It must have the precision of `values`."""
     tallest = int(np.diff(layout.row_start).max())
-    buffer = np.empty((tallest, x.shape[1]), values.dtype)
+    buffer = np.empty(tallest * x.shape[1], values.dtype)
     if transposed:
         _backward(layout, values, x, buffer)
     else:

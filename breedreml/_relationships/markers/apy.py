@@ -29,10 +29,10 @@ from breedreml._relationships.markers.blending import SingularGenomicMatrix
 from breedreml._relationships.markers.genomic import CodedMarkers
 from breedreml._relationships.markers.single_step import OperatorPrecision
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel
+from breedreml._runtime.jit import kernel
 from breedreml._runtime.log import progress
 from breedreml._runtime.ranks import Ranks
-from breedreml._runtime.threads import over_ranges
+from breedreml._runtime.threads import summed_over_ranges
 
 BATCH = 768  # animals at a time
 MAX_EXACT_SPECTRUM = 2_000  # animals
@@ -78,14 +78,15 @@ def explained_variance(markers: CodedMarkers) -> tuple[Array, Array]:
     return np.append(0, np.cumsum(counts)), np.append(0, shares)
 
 
-@allocating_kernel
-def _eliminate(start: int, stop: int, loadings: Array, variances: Array, latent: Array, own: Array) -> Array:
-    """For animals `start:stop`, turn `own` into (own - B latent) / variance, and return B' times that.
+@kernel
+def _eliminate(
+    start: int, stop: int, loadings: Array, variances: Array, latent: Array, own: Array, total: Array
+) -> None:
+    """For animals `start:stop`, turn `own` into (own - B latent) / variance, and add B' times that to `total`.
 
-    Doing both in one loop reads B once, and reading it is what takes the time. `own` is by animal, and `latent` and the
-    result are by core animal.
+    Doing both in one loop reads B once, and reading it is what takes the time. `own` is by animal, and `latent` and
+    `total` are by core animal.
     """
-    total = np.zeros(len(latent))
     for animal in range(start, stop):
         row, predicted = loadings[animal], 0.0
         for column in range(len(row)):
@@ -93,7 +94,6 @@ def _eliminate(start: int, stop: int, loadings: Array, variances: Array, latent:
         own[animal] = value = (own[animal] - predicted) / variances[animal]
         for column in range(len(row)):
             total[column] += value * row[column]
-    return total
 
 
 class Apy(Relationship):
@@ -189,8 +189,9 @@ class Apy(Relationship):
         sums = []  # sides x threads x core
         for side, values in zip(latent.T, by_side, strict=True):
             arguments = (self.loadings, self.variances, side.copy(), values)
-            sums.append(over_ranges(_eliminate, len(self.own), self.loadings.size, *arguments))
-        return by_side.T, self.ranks.total(np.sum(sums, axis=1).T)
+            zeros = np.zeros(len(latent))
+            sums.append(summed_over_ranges(_eliminate, len(self.own), self.loadings.size, zeros, *arguments))
+        return by_side.T, self.ranks.total(np.transpose(sums))
 
     @cached_property
     def _inverse_diagonal(self) -> Array:

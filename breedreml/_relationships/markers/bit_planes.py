@@ -9,31 +9,25 @@ which takes a few logical operations and two counts of bits for each word.
 """
 
 import math
-from typing import Any
 
 import numpy as np
-from numba import types
-from numba.extending import intrinsic
 
+from breedreml._relationships.markers.lanes import count_bits
 from breedreml._relationships.markers.packed_genotypes import Genotypes
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel, helper, kernel
+from breedreml._runtime.jit import helper, kernel
 from breedreml._runtime.threads import over_ranges
 
 ROWS_IN_CACHE = 48
 WORDS_IN_LINE = 8  # of the processor's cache
 
 
-@intrinsic
-def _count_bits(typing_context: Any, word: Any) -> Any:
-    """The number of set bits in a word, by the processor's own instruction."""
-    return types.int64(types.uint64), lambda context, builder, signature, values: builder.ctpop(values[0])
+@kernel
+def _transpose(start: int, stop: int, packed: Array, planes: Array, homozygous: Array, positive: Array) -> None:
+    """Fill words `start:stop` of every animal's planes, from calls `packed` four to a byte with a row a marker.
 
-
-@allocating_kernel
-def _transpose(start: int, stop: int, packed: Array, planes: Array) -> None:
-    """Fill words `start:stop` of every animal's planes, from calls `packed` four to a byte with a row a marker."""
-    homozygous, positive = np.zeros(4 * packed.shape[1], np.uint64), np.zeros(4 * packed.shape[1], np.uint64)
+    The last two arrays are room for a word of each call in a row.
+    """
     for word in range(start, stop):
         homozygous[:], positive[:] = 0, 0
         for bit in range(min(64, len(packed) - 64 * word)):
@@ -57,7 +51,11 @@ def bit_planes(genotypes: Genotypes) -> Array:
     address_in_words = storage.ctypes.data // storage.itemsize
     first = -address_in_words % WORDS_IN_LINE
     planes = storage[first : first + size].reshape(genotypes.animals, 2, words)
-    over_ranges(_transpose, planes.shape[2], genotypes.data.size, genotypes.data, planes)
+
+    def fill(start: int, stop: int) -> None:
+        _transpose(start, stop, genotypes.data, planes, *np.empty((2, 4 * genotypes.data.shape[1]), np.uint64))
+
+    over_ranges(fill, words, genotypes.data.size)
     return planes
 
 
@@ -65,7 +63,7 @@ def bit_planes(genotypes: Genotypes) -> Array:
 def _product(first: Array, second: Array, word: int) -> int:
     """The sum of (call - 1)(call - 1) over one word's markers, for the planes of two animals."""
     both = first[0, word] & second[0, word]
-    return int(_count_bits(both) - 2 * _count_bits(both & (first[1, word] ^ second[1, word])))
+    return int(count_bits(both) - 2 * count_bits(both & (first[1, word] ^ second[1, word])))
 
 
 @kernel
@@ -109,7 +107,7 @@ def _count_opposites(planes: Array, pairs: Array, counts: Array) -> None:
     for pair in range(len(pairs)):
         first, second = planes[pairs[pair, 0]], planes[pairs[pair, 1]]
         for word in range(planes.shape[2]):
-            counts[pair] += _count_bits(first[0, word] & second[0, word] & (first[1, word] ^ second[1, word]))
+            counts[pair] += count_bits(first[0, word] & second[0, word] & (first[1, word] ^ second[1, word]))
 
 
 def opposing_homozygotes(genotypes: Genotypes, pairs: Array) -> Array:

@@ -7,8 +7,8 @@ import numpy as np
 
 from breedreml._relationships.markers.packed_genotypes import DOSAGE_STEPS, MISSING_DOSAGE, Genotypes
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel, helper, kernel
-from breedreml._runtime.threads import over_ranges
+from breedreml._runtime.jit import helper, kernel
+from breedreml._runtime.threads import over_ranges, summed_over_ranges
 
 
 @helper
@@ -16,17 +16,15 @@ def _code(steps: int, centre: float, missing: float) -> float:
     return missing if steps == MISSING_DOSAGE else steps * (1 / DOSAGE_STEPS) - centre
 
 
-@allocating_kernel
-def _score(start: int, stop: int, data: Array, centres: Array, missing: Array, effects: Array) -> Array:
-    """Sides x animals: the part of Z times `effects` from markers `start:stop`."""
-    totals = np.zeros((effects.shape[1], data.shape[1]))
+@kernel
+def _score(start: int, stop: int, data: Array, centres: Array, missing: Array, effects: Array, totals: Array) -> None:
+    """Add to `totals`, which is sides x animals, the part of Z times `effects` from markers `start:stop`."""
     for marker in range(start, stop):
         row, centre, if_missing = data[marker], centres[marker], missing[marker]
         for side in range(len(totals)):
             effect, total = effects[marker, side], totals[side]
             for animal in range(len(row)):
                 total[animal] += effect * _code(row[animal], centre, if_missing)
-    return totals
 
 
 @kernel
@@ -51,8 +49,9 @@ class DosageProducts:
     def score(self, effects: Array, dtype: type = np.float64) -> Array:
         """Z times markers x sides."""
         work = self.data.size * effects.shape[1]
-        by_thread = over_ranges(_score, len(self.data), work, self.data, *self.coding, np.ascontiguousarray(effects))
-        return np.ascontiguousarray(np.sum(by_thread, axis=0).T)
+        zeros = np.zeros((effects.shape[1], self.data.shape[1]))
+        arguments = self.data, *self.coding, np.ascontiguousarray(effects)
+        return np.ascontiguousarray(summed_over_ranges(_score, len(self.data), work, zeros, *arguments).T)
 
     def by_marker(self, values: Array, dtype: type = np.float64) -> Array:
         """Z' times animals x sides."""

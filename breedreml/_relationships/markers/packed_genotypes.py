@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import allocating_kernel, kernel
-from breedreml._runtime.threads import over_ranges
+from breedreml._runtime.jit import kernel
+from breedreml._runtime.threads import over_ranges, summed_over_ranges
 
 # PLINK's two-bit codes, by copies of the counted allele and then for a missing call.
 CODE_OF_CALL = np.array([3, 2, 0, 1], np.uint8)
@@ -39,10 +39,11 @@ def _decode(start: int, stop: int, packed: Array, tables: Array, animals: Array,
             ]
 
 
-@allocating_kernel
-def _tally(start: int, stop: int, packed: Array, animals: int, by_marker: Array) -> Array:
-    """Count the four codes of markers `start:stop` into `by_marker`. Returns each animal's missing calls in them."""
-    missing, whole = np.zeros(animals, np.int64), animals // 4
+@kernel
+def _tally(start: int, stop: int, packed: Array, by_marker: Array, missing: Array) -> None:
+    """Count the four codes of markers `start:stop` into `by_marker`, and each animal's gaps into `missing`."""
+    animals = len(missing)
+    whole = animals // 4
     for marker in range(start, stop):
         calls, ones, twos, threes = packed[marker], 0, 0, 0
         for position in range(whole):
@@ -56,7 +57,6 @@ def _tally(start: int, stop: int, packed: Array, animals: int, by_marker: Array)
             code = (calls[animal >> 2] >> (2 * (animal & 3))) & 3
             missing[animal] += code == 1
             by_marker[marker, code] += animal >= 4 * whole
-    return missing
 
 
 def pack_codes(codes: Array) -> Array:
@@ -174,13 +174,14 @@ class Genotypes:
 
     def _count_calls(self) -> _Counts:
         by_code = np.zeros((self.markers, 4), np.int64)
-        missing_by_thread = over_ranges(_tally, self.markers, self.data.size, self.data, self.animals, by_code)
+        zeros = np.zeros(self.animals, np.int64)
+        missing = summed_over_ranges(_tally, self.markers, self.data.size, zeros, self.data, by_code)
         two_copies, uncalled, one_copy, _ = by_code.T
         return _Counts(
             called=self.animals - uncalled,
             copies=2 * two_copies + one_copy,
             heterozygous=one_copy,
-            missing=np.sum(missing_by_thread, axis=0),
+            missing=missing,
         )
 
     def _count_dosages(self) -> _Counts:

@@ -16,7 +16,6 @@ import sys
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numba
 import numpy as np
 
 from breedreml._relationships.markers.lanes import (
@@ -117,7 +116,7 @@ def _aligned_zeros(shape: tuple[int, ...], dtype: type) -> Array:
 
 def can_multiply_packed(genotypes: Genotypes) -> bool:
     """Otherwise the portable way is to decode blocks of markers for BLAS."""
-    return genotypes.has_calls and sys.byteorder == "little" and not numba.config.DISABLE_JIT
+    return genotypes.has_calls and sys.byteorder == "little"
 
 
 class PackedProducts:

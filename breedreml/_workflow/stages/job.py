@@ -21,12 +21,17 @@ from breedreml._model.term_checks import check_terms
 from breedreml._results.description import model_in_words
 from breedreml._runtime.allocation import peak_memory
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.kernel_cache import numba_version
 from breedreml._runtime.log import listening, log, phase
 from breedreml._runtime.ranks import ALONE, Ranks
 from breedreml._runtime.threads import thread_count, using_threads
 from breedreml._version import __version__
 from breedreml._workflow.stages.fingerprints import digests_of, identity_of, input_files
 from breedreml._workflow.stages.journal import Journal
+
+
+def _version_of(library: str) -> str:
+    return numba_version() if library == "numba" else sys.modules[library].__version__
 
 
 @dataclass(frozen=True)
@@ -88,7 +93,7 @@ class Job:
             inputs=inputs,
             python=platform.python_version(),
             platform=f"{platform.system()} {platform.machine()}",
-            libraries={name: sys.modules[name].__version__ for name in ("numpy", "scipy", "numba", "polars")},
+            libraries={name: _version_of(name) for name in ("numpy", "scipy", "numba", "polars")},
             threads=thread_count(),
             ranks=self.ranks.size,
             seconds={**journal.seconds, "total": round(time.perf_counter() - journal.started, 3)},
