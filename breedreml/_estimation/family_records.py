@@ -27,5 +27,7 @@ class FamilyRecords(NamedTuple):
     maternal: MaternalRecords | None = None
 
 
+# Levels x components x components, from each level's own records. It is costly, and is made only if it is asked for.
+OwnInformation: TypeAlias = Callable[[], Array]
 # It is given the parents' shares in their offspring, as levels x animals. The animals are the last of the levels.
 ByFamily: TypeAlias = Callable[[Sparse], FamilyRecords]

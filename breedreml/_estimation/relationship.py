@@ -15,13 +15,15 @@ from dataclasses import dataclass, field
 import numpy as np
 import scipy.sparse as sp
 
-from breedreml._estimation.family_records import ByFamily
+from breedreml._estimation.family_records import ByFamily, OwnInformation
 from breedreml._estimation.unknowns import Unknowns
 from breedreml._linalg import dense
 from breedreml._linalg.pedigree_sweeps import Descent
-from breedreml._linalg.products import compact, invert_each, times
+from breedreml._linalg.products import compact, times
+from breedreml._linalg.stacks import inverted, pieces
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.ranks import Ranks
+from breedreml._runtime.threads import in_parallel
 
 # A relationship may begin with labels: random groups or metafounders. Its approximate errors are then those given
 # this many of the labels, whose own errors reach every animal and are worth a solve each.
@@ -143,12 +145,17 @@ class Relationship(ABC):
         `information` comes from each level's own records. It and the result are levels x components x components.
         By default relatives are ignored, which gives (information + I / K_ll)^-1 for level l.
         """
-        prior = np.eye(information.shape[1]) / self.diagonal()[:, None, None]
-        return invert_each(information + prior)
+        errors, diagonal = np.empty_like(information), self.diagonal()
 
-    def errors_within_groups(self, information: Array, visible: ByFamily) -> Array:
+        def fill(levels: slice) -> None:
+            errors[levels] = inverted(information[levels] + np.eye(errors.shape[1]) / diagonal[levels, None, None])
+
+        in_parallel(fill, pieces(errors))
+        return errors
+
+    def errors_within_groups(self, information: OwnInformation, visible: ByFamily) -> Array:
         """As `approximate_errors`, allowing for what the records of a family share, if parents are known."""
-        return self.approximate_errors(information)
+        return self.approximate_errors(information())
 
     def approximate_diagonal(self) -> Array:
         """The diagonal of K as `approximate_errors` takes it, so that reliabilities use the same priors."""

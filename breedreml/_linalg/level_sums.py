@@ -117,9 +117,9 @@ class LevelSums:
         summed = by_effect.reshape(len(sums), len(self.left.loadings), len(self.right.loadings))
         return sandwiched(self.left.loadings.T, summed, self.right.loadings)
 
-    def whole(self) -> Array:
+    def whole(self, dtype: type = np.float64) -> Array:
         """For all the levels, on all threads."""
-        result = np.empty((self.levels, self.left.loadings.shape[1], self.right.loadings.shape[1]))
+        result = np.empty((self.levels, self.left.loadings.shape[1], self.right.loadings.shape[1]), dtype)
 
         def fill(levels: slice) -> None:
             result[levels] = self.of(levels)

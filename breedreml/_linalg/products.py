@@ -12,13 +12,13 @@ import scipy.sparse as sp
 
 from breedreml._linalg import dense
 from breedreml._linalg.short_vectors import LANES, load, store, zeros
+from breedreml._linalg.stacks import pieces, sandwiched
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.jit import helper, kernel
 from breedreml._runtime.threads import MIN_SHARED_WORK, in_parallel, over_ranges, thread_count
 
 # dgemm does about this many operations in the time that a sparse product does one.
 DENSE_ADVANTAGE = 50
-MATRICES_AT_ONCE = 2**14  # of a large stack, so that the steps between need no copy of all of it
 
 
 @helper
@@ -121,6 +121,11 @@ def compact(matrix: Sparse) -> Sparse:
     return rows
 
 
+def squared(matrix: Sparse) -> Sparse:
+    """The square of each entry of a CSR matrix, whose indices it shares."""
+    return sp.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
 def times(matrix: Sparse, x: Array, out: Array | None = None, add: bool = False) -> Array:
     """A `compact` matrix times `x` along its first axis, on all threads. `add` adds to `out`."""
     out = np.empty((matrix.shape[0], *x.shape[1:])) if out is None else out
@@ -170,7 +175,7 @@ def transform(
     `x` is rows x width x sides, each matrix is height x width, and the result is rows x height x sides. `which` is
     indices into `matrices`. `add` adds to `out`. Saying that the matrices are symmetric spares transposing them.
     """
-    stack = np.ascontiguousarray(matrices[None] if which is None else matrices, np.float64)
+    stack = np.ascontiguousarray(matrices[None] if which is None else matrices)
     out = np.empty((len(x), stack.shape[1], x.shape[2])) if out is None else out
     if which is None:
         which = np.empty(0, np.int64)
@@ -186,11 +191,13 @@ def transform(
 
 
 def congruent(matrix: Array, stack: Array) -> Array:
-    """`matrix @ each @ matrix.T`, for a stack of symmetric matrices."""
-    result = np.empty((len(stack), len(matrix), len(matrix)))
-    for low in range(0, len(stack), MATRICES_AT_ONCE):
-        rows = slice(low, low + MATRICES_AT_ONCE)
-        transform(matrix, transform(matrix, stack[rows]).transpose(0, 2, 1), out=result[rows])
+    """`matrix @ each @ matrix.T`, in the precision of the stack."""
+    result = np.empty((len(stack), len(matrix), len(matrix)), stack.dtype)
+
+    def fill(rows: slice) -> None:
+        result[rows] = sandwiched(matrix, stack[rows], matrix.T)
+
+    in_parallel(fill, pieces(stack))
     return result
 
 

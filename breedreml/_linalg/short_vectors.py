@@ -7,8 +7,8 @@ costs several times the arithmetic, and sums pass through memory. A kernel takes
         rest = width - first
         store(out, row * width + first, rest, 2.0 * load(x, row * width + first, rest))
 
-Vectors have `+`, `-` and `*`, and a number may multiply one from the left. Lanes beyond the end of a row are neither
-read nor written. Arrays may be in single precision, but vectors are always in double.
+Vectors have `+`, `-`, `*` and `/`, and a number may stand on the left of each. Lanes beyond the end of a row are
+neither read nor written. Arrays may be in single precision, but vectors are always in double.
 """
 
 from breedreml._runtime.jit import instruction

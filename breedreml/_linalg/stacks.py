@@ -3,21 +3,20 @@
 These serve work that is cut into pieces which fit the processor's cache, with a piece to a thread.
 """
 
-from typing import NamedTuple
-
 import numpy as np
 
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import helper, kernel
 
 PIECE_ELEMENTS = 2**16
+LARGEST_IN_DOUBLE = 2**22  # elements
 LANES = 32  # matrices that are inverted side by side
 SMALLEST_FOR_BLAS = 100  # multiplications in one product; below this, calling BLAS costs more than they do
 
 
 def slices(count: int, size: int) -> list[slice]:
     """Cut `count` matrices of `size` elements each into pieces that fit the cache."""
-    step = max(PIECE_ELEMENTS // size, LANES)
+    step = max(PIECE_ELEMENTS // max(size, 1), LANES)
     return [slice(low, min(low + step, count)) for low in range(0, count, step)]
 
 
@@ -26,24 +25,9 @@ def pieces(matrices: Array) -> list[slice]:
     return slices(len(matrices), matrices.shape[1] * matrices.shape[2])
 
 
-class Triangle(NamedTuple):
-    """Symmetric matrices stored as their lower triangles, which nearly halves a large stack."""
-
-    elements: Array  # the flat index in the matrix of each stored element
-    places: Array  # order x order: the index of each element among those stored
-
-    @classmethod
-    def of(cls, order: int) -> "Triangle":
-        rows, columns = np.tril_indices(order)
-        places = np.empty((order, order), np.intp)
-        places[rows, columns] = places[columns, rows] = np.arange(len(rows))
-        return cls(rows * order + columns, places)
-
-    def packed(self, matrices: Array) -> Array:
-        return matrices.reshape(*matrices.shape[:-2], -1).take(self.elements, axis=-1)
-
-    def unpacked(self, triangles: Array) -> Array:
-        return triangles.take(self.places, axis=-1)
+def storage_type(count: int, order: int) -> type:
+    """For a stack whose last digits do not matter: single precision, if it is large enough for that to be worth it."""
+    return np.float32 if count * order * order > LARGEST_IN_DOUBLE else np.float64
 
 
 @kernel
@@ -126,18 +110,3 @@ def inverted(matrices: Array) -> Array:
     order, lanes = matrices.shape[1], min(LANES, max(len(matrices), 1))
     _invert(matrices, np.ones((order, order, lanes)), *np.empty((2, order, lanes)))
     return matrices
-
-
-@kernel
-def _add_at(totals: Array, places: Array, values: Array) -> None:
-    for index in range(len(places)):
-        if places[index] >= 0:
-            total, value = totals[places[index]], values[index]
-            for element in range(len(value)):
-                total[element] += value[element]
-
-
-def add_at(totals: Array, places: Array, values: Array) -> None:
-    """Add each `values[k]` to `totals[places[k]]`, unless that index is negative. `totals` must be contiguous."""
-    size = totals[0].size
-    _add_at(totals.reshape(-1, size), np.ascontiguousarray(places, np.int64), values.reshape(-1, size))

@@ -22,7 +22,7 @@ from typing import Self
 import numpy as np
 import scipy.sparse as sp
 
-from breedreml._estimation.family_records import ByFamily, FamilyRecords
+from breedreml._estimation.family_records import ByFamily, FamilyRecords, OwnInformation
 from breedreml._estimation.fixed_groups import FixedGroups, GroupLevels, Shares
 from breedreml._estimation.relationship import KNOWN_LABELS, Precision, Relationship
 from breedreml._linalg.pedigree_sweeps import Descent
@@ -178,7 +178,7 @@ class WithGroups(Relationship):
         smaller = replace(self, animals=animals, groups=self.groups.subset(kept))
         return smaller, np.concatenate([np.arange(self.count), self.count + kept])
 
-    def _with_later_groups(self, errors: Array, information: Array) -> Array:
+    def _with_later_groups(self, errors: Array, information: OwnInformation) -> Array:
         """From the animals' errors given all the groups, those of all levels given only the first `KNOWN_LABELS`.
 
         Fixed groups all stay known.
@@ -188,20 +188,21 @@ class WithGroups(Relationship):
             return errors
         gamma = self.variance * np.eye(self.count)
         extended = with_first_labels_known(self.groups.as_pedigree(), self.additive.variances, gamma)
-        added = extended.approximate_errors(information)
-        added[self.count :] -= self.additive.approximate_errors(information[self.count :])
+        added = extended.approximate_errors(information())
+        added[self.count :] -= self.additive.approximate_errors(information()[self.count :])
         if self.is_altered and isinstance(self.animals, SingleStep):
             added[self.count + self.animals.genotyped] = 0
         return errors + added
 
     def approximate_errors(self, information: Array) -> Array:
-        return self._with_later_groups(self.animals.approximate_errors(information[self.count :]), information)
+        errors = self.animals.approximate_errors(information[self.count :])
+        return self._with_later_groups(errors, lambda: information)
 
-    def errors_within_groups(self, information: Array, visible: ByFamily) -> Array:
+    def errors_within_groups(self, information: OwnInformation, visible: ByFamily) -> Array:
         def visible_in_animals(parentage: Sparse) -> FamilyRecords:
             return visible(compact(sp.vstack([sp.csr_array((self.count, parentage.shape[1])), parentage])))
 
-        errors = self.animals.errors_within_groups(information[self.count :], visible_in_animals)
+        errors = self.animals.errors_within_groups(lambda: information()[self.count :], visible_in_animals)
         return self._with_later_groups(errors, information)
 
 

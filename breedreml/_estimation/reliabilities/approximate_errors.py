@@ -13,7 +13,9 @@ That inverse is out of reach where this engine is needed, so Z'M Z is replaced b
 As in the equations, the effects are a = L^-1 u for S = L L', so their covariance is K (x) I.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -22,40 +24,49 @@ import scipy.linalg
 from breedreml._estimation.covariances import left_inverse
 from breedreml._estimation.family_records import FamilyRecords, MaternalRecords
 from breedreml._estimation.mixed_model import MixedModel, RandomBlock
+from breedreml._estimation.relationship import Relationship
 from breedreml._estimation.reliabilities.contemporaries import Contemporaries, sandwich
 from breedreml._estimation.reliabilities.level_information import (
     Effect,
     added_noise,
-    by_source,
     effects_of,
     own_information,
     summed_by_level,
     widened,
 )
 from breedreml._estimation.reliabilities.maternal import maternal_records
-from breedreml._linalg.products import compact
-from breedreml._linalg.stacks import inverted, pieces, product, sandwiched
+from breedreml._linalg.products import compact, congruent, squared, transposed_times
+from breedreml._linalg.stacks import inverted, pieces, product, storage_type
 from breedreml._runtime.allocation import trim_heap
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.threads import in_parallel
+
+LARGEST_SINGLE_PRECISION = 1e3  # of a record, in the standardized units
 
 
 class _Term(NamedTuple):
     """A block, or several with the same levels side by side."""
 
     effects: list[Effect]
-    components: list[tuple[Sparse, int]]  # the design of each, and the index of its trait
+    effect_of: Array  # by component: an index into `effects`
+    trait_of: Array  # by component: the index of its trait
     lower: Array  # L
 
     @classmethod
     def of(cls, block: RandomBlock, lower: Array, traits: int) -> "_Term":
-        places = zip(block.effect_of, block.trait_of, strict=True)
-        components = [(block.effects[effect], trait) for effect, trait in places]
-        return cls(effects_of(block, lower, traits), components, lower)
+        return cls(effects_of(block, lower, traits), block.effect_of, block.trait_of, lower)
 
     def joined(self, other: "_Term") -> "_Term":
         effects = widened(self.effects, 0, other.lower.shape[1]) + widened(other.effects, self.lower.shape[1], 0)
-        return _Term(effects, self.components + other.components, scipy.linalg.block_diag(self.lower, other.lower))
+        effect_of = np.concatenate([self.effect_of, len(self.effects) + other.effect_of])
+        trait_of = np.concatenate([self.trait_of, other.trait_of])
+        return _Term(effects, effect_of, trait_of, scipy.linalg.block_diag(self.lower, other.lower))
+
+    def by_component(self, weights: Callable[[Sparse, Array], Array]) -> Array:
+        """Rows x components, from a function of an effect's design and traits that gives rows x those traits."""
+        owners = [np.flatnonzero(self.effect_of == number) for number in range(len(self.effects))]
+        found = [weights(effect.design, self.trait_of[own]) for effect, own in zip(self.effects, owners, strict=True)]
+        return np.hstack(found).take(np.argsort(np.concatenate(owners)), axis=1)
 
     def parts(self) -> Array:
         """Components x width x width. Weighted by the diagonal of any D, they sum to L^-1 D L."""
@@ -104,46 +115,92 @@ def _absorb_others(model: MixedModel, roots: list[Array], index: int, precision:
     return precision, partners
 
 
-def _scales(kept: list[Array], before: list[Array]) -> Array:
-    """Levels x components: what scales each effect so that its weight falls from `before` to `kept`.
-
-    Both lists hold an array of the levels' weights for each component.
-    """
-    top, bottom = np.column_stack(kept), np.column_stack(before)
-    return np.sqrt(np.divide(top, bottom, out=np.ones(top.shape), where=top < bottom))
+def _scales(kept: Array, before: Array) -> Array:
+    """What scales each effect so that its weight falls from `before` to `kept`. All are levels x components."""
+    return np.sqrt(np.divide(kept, before, out=np.ones(kept.shape), where=kept < before))
 
 
 def _shrink(information: Array, parts: Array, row_scales: Array, column_scales: Array) -> None:
     """In place: the information between two sets of effects, if records show only these scales of their components."""
 
     def shrink(levels: slice) -> None:
-        half = product(information[levels], np.tensordot(column_scales[levels], parts, axes=1))
+        half = product(information[levels].astype(np.float64), np.tensordot(column_scales[levels], parts, axes=1))
         information[levels] = product(np.tensordot(row_scales[levels], parts, axes=1), half, is_transposed=True)
 
     in_parallel(shrink, pieces(information))
 
 
-def _own_scales(term: _Term, groups: Contemporaries) -> Array | None:
-    """Levels x components: the part of a level's effect that its own records show, or None if none has several."""
+def _own_scales(term: _Term, groups: Contemporaries, kept: Array) -> Array | None:
+    """Levels x components: the part of a level's effect that its own records show, or None if none has several.
+
+    `kept` is the weight that each keeps.
+    """
     if all(np.bincount(effect.design.indices).max(initial=0) <= 1 for effect in term.effects):
         return None
-    kept = [groups.kept_by_levels(design, trait) for design, trait in term.components]
-    return _scales(kept, [groups.kept_by_records(design, trait) for design, trait in term.components])
+    return _scales(kept, term.by_component(groups.kept_by_records))
 
 
-def _maternal(term: _Term, groups: Contemporaries, precision: Array, parentage: Sparse) -> MaternalRecords | None:
-    """By animal, for a block joined with its partners."""
-    found = maternal_records(term.effects, precision, parentage)
-    if found is None:
-        return None
-    animals = slice(-parentage.shape[1], None)
-    records = MaternalRecords(*(values[animals] for values in found))
-    if (scales := _own_scales(term, groups)) is not None:
-        own, of_dams = scales[animals], scales[animals][records.dams]
-        _shrink(records.own, term.parts(), own, own)
-        _shrink(records.link, term.parts(), own, of_dams)
-        _shrink(records.of_dam, term.parts(), of_dams, of_dams)
-    return records
+@dataclass
+class _Records:
+    """What the records tell of one block, in the two forms that a relationship may ask for."""
+
+    term: _Term
+    partners: _Term | None
+    groups: Contemporaries
+    precision: Array  # by record, with all but the block and its partners absorbed
+    dtype: type  # of the stacks by level
+
+    @cached_property
+    def _kept(self) -> Array:
+        return self.term.by_component(self.groups.kept_by_levels)
+
+    @cached_property
+    def information(self) -> Array:
+        term = self.term
+        partners = self.partners.effects if self.partners else []
+        information = own_information(term.effects, partners, self.precision, self.dtype)
+        if (scales := _own_scales(term, self.groups, self._kept)) is not None:
+            _shrink(information, term.parts(), scales, scales)
+        return information
+
+    def _maternal(self, parentage: Sparse) -> MaternalRecords | None:
+        """By animal, for the block joined with its partners."""
+        term = self.term.joined(self.partners) if self.partners else self.term
+        found = maternal_records(term.effects, self.precision, parentage, self.dtype)
+        if found is None:
+            return None
+        kept = self._kept
+        if self.partners:
+            kept = np.hstack([kept, self.partners.by_component(self.groups.kept_by_levels)])
+        animals = slice(-parentage.shape[1], None)
+        records = MaternalRecords(*(values[animals] for values in found))
+        if (scales := _own_scales(term, self.groups, kept)) is not None:
+            own, of_dams = scales[animals], scales[animals][records.dams]
+            _shrink(records.own, term.parts(), own, own)
+            _shrink(records.link, term.parts(), own, of_dams)
+            _shrink(records.of_dam, term.parts(), of_dams, of_dams)
+        return records
+
+    def _by_family(self, parentage: Sparse) -> FamilyRecords:
+        parentage = compact(parentage)
+        together = self.term.by_component(lambda design, traits: self.groups.kept_by_levels(design @ parentage, traits))
+        shown = _scales(together, transposed_times(squared(parentage), self._kept))
+        del together
+        maternal = self._maternal(parentage)
+        trim_heap()
+        return FamilyRecords(shown, self.term.parts(), maternal)
+
+    def errors(self, relationship: Relationship) -> Array:
+        return relationship.errors_within_groups(lambda: self.information, self._by_family)
+
+
+def _storage_type(block: RandomBlock, precision: Array) -> type:
+    """Single precision needs information that does not swamp the prior, and would not serve the genomic steps."""
+    relationship = block.relationship
+    is_genomic = relationship.dense_size or relationship.genotypes or relationship.approximation
+    if is_genomic or precision.max() > LARGEST_SINGLE_PRECISION:
+        return np.float64
+    return storage_type(relationship.size, block.rank)
 
 
 def approximate_errors(
@@ -154,7 +211,7 @@ def approximate_errors(
     index: int,
     precision: Array | None = None,
 ) -> Array:
-    """Levels x components x components, for the block `index`.
+    """Levels x components x components, for the block `index`. Many levels may have them in single precision.
 
     `spanned` is a mask of columns x traits: the fitted fixed columns, and those that are combinations of them.
     `precision` is R^-1 by record, if each has its own.
@@ -168,30 +225,5 @@ def approximate_errors(
     precision = groups.record_precision(precision)
     precision, partners = _absorb_others(model, roots, index, precision)
     trim_heap()
-    information = own_information(term.effects, partners.effects if partners else [], precision)
-    if (scales := _own_scales(term, groups)) is not None:
-        _shrink(information, term.parts(), scales, scales)
-    joined = term.joined(partners) if partners else term
-    if len(by_source(joined.effects)) == 1:  # no record measures two animals, so its memory can go
-        precision = None
-
-    def by_family(parentage: Sparse) -> FamilyRecords:
-        squares = parentage.multiply(parentage)
-        together = [groups.kept_by_levels(design @ parentage, trait) for design, trait in term.components]
-        apart = [groups.kept_by_levels(design, trait) @ squares for design, trait in term.components]
-        shown = _scales(together, apart)
-        del together, apart
-        maternal = None if precision is None else _maternal(joined, groups, precision, parentage)
-        trim_heap()
-        return FamilyRecords(shown, term.parts(), maternal)
-
-    errors = block.relationship.errors_within_groups(information, by_family)
-    components = len(term.lower)
-    is_full_rank = errors.shape[1] == components
-    result = errors if is_full_rank else np.empty((len(errors), components, components))
-
-    def rescale(levels: slice) -> None:
-        result[levels] = sandwiched(term.lower, errors[levels], term.lower.T)
-
-    in_parallel(rescale, pieces(errors))
-    return result
+    errors = _Records(term, partners, groups, precision, _storage_type(block, precision)).errors(block.relationship)
+    return congruent(term.lower, errors)

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from breedreml._estimation.mixed_model import MixedModel
-from breedreml._linalg.products import compact, invert_each, times
+from breedreml._linalg.products import compact, invert_each, squared, times, transposed_times
 from breedreml._linalg.stacks import pieces, product
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.jit import kernel
@@ -44,6 +44,22 @@ def _smallest_groups(starts: Array, groups: Array, inverse_totals: Array, smalle
             if inverse_totals[groups[entry]] > largest_inverse:
                 largest_inverse = inverse_totals[groups[entry]]
                 smallest[record] = groups[entry]
+
+
+@kernel
+def _mark_entries(starts: Array, columns: Array, wanted: Array, is_marked: Array) -> None:
+    """Mark the entries of CSR rows whose column is wanted. `wanted` is any number x rows."""
+    for row in range(len(starts) - 1):
+        for entry in range(starts[row], starts[row + 1]):
+            for column in wanted[:, row]:
+                is_marked[entry] |= columns[entry] == column
+
+
+def _with_entries(matrix: Sparse, is_kept: Array) -> Sparse:
+    """Only the entries in the mask."""
+    kept_before = np.zeros(matrix.nnz + 1, matrix.indptr.dtype)
+    np.cumsum(is_kept, out=kept_before[1:])
+    return sp.csr_array((matrix.data[is_kept], matrix.indices[is_kept], kept_before[matrix.indptr]), matrix.shape)
 
 
 @kernel
@@ -112,7 +128,7 @@ class Contemporaries:
     @cached_property
     def _inverse_totals(self) -> Array:
         """Traits x columns: 1 / T for the groups of each trait, and 0 for other columns."""
-        totals = np.ascontiguousarray(self.weights @ self.model.fixed)
+        totals = np.ascontiguousarray(transposed_times(self.model.fixed, self.weights.T).T)
         counts = self.spanned.T & self._is_group & (totals > 0)
         return np.divide(1, totals, out=np.zeros(totals.shape), where=counts)
 
@@ -127,20 +143,18 @@ class Contemporaries:
 
     def _charged(self, squares: Sparse) -> Sparse:
         """Of the squared fixed design, the entries that a record pays for: its smallest groups, and covariates."""
-        entries = squares.tocoo()
-        is_charged = ~self._is_group[entries.col]
-        for smallest, observed in zip(self._smallest, self.model.observed.T, strict=True):
-            is_charged |= (entries.col == smallest[entries.row]) & observed[entries.row]
-        place = entries.row[is_charged], entries.col[is_charged]
-        return compact(sp.csr_array((entries.data[is_charged], place), shape=squares.shape))
+        is_charged = ~self._is_group[squares.indices]
+        smallest = np.where(self.model.observed.T, self._smallest, -1)
+        _mark_entries(squares.indptr, squares.indices, smallest, is_charged)
+        return _with_entries(squares, is_charged)
 
     def record_precision(self, precision: Array) -> Array:
         """From each record's P = R^-1 to P - P H P, where H is the error covariance of its fixed effects."""
         model = self.model
-        squares = compact(model.fixed.multiply(model.fixed))
-        counts = self.spanned & (squares.T @ self.weights.T > 0)
+        squares = squared(model.fixed)
+        counts = self.spanned & (transposed_times(squares, self.weights.T) > 0)
         both_count = counts[:, :, None] & counts[:, None, :]
-        totals = np.where(both_count, times(compact(squares.T), precision), np.eye(model.traits))
+        totals = np.where(both_count, transposed_times(squares, precision), np.eye(model.traits))
         leverage = times(self._charged(squares), invert_each(totals) * both_count)
 
         def reduce(rows: slice) -> None:
@@ -149,23 +163,27 @@ class Contemporaries:
         in_parallel(reduce, pieces(precision))  # in place, since the stacks are large
         return leverage
 
-    def kept_by_records(self, design: Sparse, trait: int) -> Array:
-        """By level of a design of records x levels: the weight that it would keep if no two records shared a group."""
-        weights = self.weights[trait]
-        own_shares = weights * np.append(self._inverse_totals[trait], 0)[self._smallest[trait]]
-        return (weights * np.maximum(1 - own_shares, 0)) @ design.multiply(design)
+    @cached_property
+    def _groups(self) -> Sparse:
+        """The fixed design, with only the entries of groups."""
+        return _with_entries(self.model.fixed, self._is_group[self.model.fixed.indices])
 
-    def kept_by_levels(self, design: Sparse, trait: int) -> Array:
-        """By level of a design of records x levels: the weight that it keeps."""
-        by_level, fixed = compact(design.T), self.model.fixed
-        kept = np.zeros(design.shape[1])
-        _kept_weights(
-            (by_level.indptr, by_level.indices, by_level.data),
-            fixed.indptr,
-            fixed.indices,
-            self.weights[trait],
-            self._inverse_totals[trait],
-            np.zeros(fixed.shape[1]),
-            kept,
-        )
-        return kept
+    def kept_by_records(self, design: Sparse, traits: Array) -> Array:
+        """As `kept_by_levels`, if no two records shared a group."""
+        weights = self.weights[traits]
+        for own, trait in zip(weights, traits, strict=True):
+            shares = own * np.append(self._inverse_totals[trait], 0)[self._smallest[trait]]
+            own *= np.maximum(1 - shares, 0)
+        return transposed_times(squared(design), weights.T)
+
+    def kept_by_levels(self, design: Sparse, traits: Array) -> Array:
+        """Levels x these traits, for a design of records x levels: the weights that are kept."""
+        by_level, groups, inverse_totals = compact(design.T), self._groups, self._inverse_totals
+        rows = by_level.indptr, by_level.indices, by_level.data
+
+        def kept_of(trait: int) -> Array:
+            means, kept = np.zeros(groups.shape[1]), np.zeros(design.shape[1])
+            _kept_weights(rows, groups.indptr, groups.indices, self.weights[trait], inverse_totals[trait], means, kept)
+            return kept
+
+        return np.column_stack(in_parallel(kept_of, traits))

@@ -31,22 +31,25 @@ def _side_by_side(effects: list[Effect]) -> LevelEffects:
     return LevelEffects(by_level, np.concatenate([effect.loading for effect in effects]))
 
 
-def summed_by_level(left: list[Effect], right: list[Effect], precision: Array, total: Array | None = None) -> Array:
-    """Levels x left width x right width: the sum over each level's records of Z_left' precision Z_right.
-
-    It is added to `total`, if that is given.
-    """
+def _level_sums(left: list[Effect], right: list[Effect], precision: Array) -> LevelSums:
     first = _side_by_side(left)
     second = first if right is left else _side_by_side(right)
-    sums = LevelSums(first, second, RecordMatrices(np.ascontiguousarray(precision)))
-    if total is None:
-        return sums.whole()
+    return LevelSums(first, second, RecordMatrices(np.ascontiguousarray(precision)))
+
+
+def summed_by_level(left: list[Effect], right: list[Effect], precision: Array, dtype: type = np.float64) -> Array:
+    """Levels x left width x right width: the sum over each level's records of Z_left' precision Z_right."""
+    return _level_sums(left, right, precision).whole(dtype)
+
+
+def add_by_level(total: Array, effects: list[Effect], precision: Array) -> None:
+    """Add what `summed_by_level` gives for these effects on both sides."""
+    sums = _level_sums(effects, effects, precision)
 
     def add(levels: slice) -> None:
         total[levels] += sums.of(levels)
 
     in_parallel(add, sums.pieces())
-    return total
 
 
 def added_noise(effects: list[Effect], errors: Array) -> Array:
@@ -97,7 +100,7 @@ def beside(precision: Array, rivals: list[list[Effect]]) -> Array:
 def _add_own(information: Array, own: list[Effect], partners: list[Effect], precision: Array) -> None:
     """Add the information of one source of effects. The partners' sums are absorbed piece by piece, and not kept."""
     if not partners:
-        summed_by_level(own, own, precision, information)
+        add_by_level(information, own, precision)
         return
     first, second = _side_by_side(own), _side_by_side(partners)
     middle = RecordMatrices(np.ascontiguousarray(precision))
@@ -113,10 +116,10 @@ def _add_own(information: Array, own: list[Effect], partners: list[Effect], prec
     in_parallel(add, between.pieces())
 
 
-def own_information(effects: list[Effect], partners: list[Effect], precision: Array) -> Array:
+def own_information(effects: list[Effect], partners: list[Effect], precision: Array, dtype: type) -> Array:
     """Levels x width x width: what each level's own records tell of it, with its `partners` absorbed."""
     width = effects[0].loading.shape[1]
-    information = np.zeros((effects[0].design.shape[1], width, width))
+    information = np.zeros((effects[0].design.shape[1], width, width), dtype)
     sources = by_source(effects)
     for own in sources:
         rivals = [source for source in sources if source is not own]

@@ -17,6 +17,7 @@ import scipy.sparse as sp
 from breedreml._estimation.family_records import MaternalRecords
 from breedreml._estimation.reliabilities.level_information import (
     Effect,
+    add_by_level,
     beside,
     by_source,
     levels_used,
@@ -68,7 +69,7 @@ def _by_offspring(pairing: _Pairing, source: list[Effect]) -> list[Effect]:
     return moved
 
 
-def maternal_records(effects: list[Effect], precision: Array, parentage: Sparse) -> MaternalRecords | None:
+def maternal_records(effects: list[Effect], precision: Array, parentage: Sparse, dtype: type) -> MaternalRecords | None:
     """For every level, or None if no record measures an animal and its parent. `parentage` is levels x animals."""
     sources = by_source(effects)
     pairings = [_pairing(own, maternal, parentage) for own, maternal in itertools.permutations(sources, 2)]
@@ -78,13 +79,13 @@ def maternal_records(effects: list[Effect], precision: Array, parentage: Sparse)
     others = [source for source in sources if source is not pairing.own and source is not pairing.maternal]
     paired = beside(precision, others)
     direct, maternal = _by_offspring(pairing, pairing.own), _by_offspring(pairing, pairing.maternal)
-    own = summed_by_level(direct, direct, paired)
+    own = summed_by_level(direct, direct, paired, dtype)
 
     unpaired = np.delete(np.arange(len(precision)), pairing.records)
     for source in sources:
         records = unpaired if source is pairing.own or source is pairing.maternal else np.arange(len(precision))
         chosen = [[Effect(compact(design[records]), loading) for design, loading in each] for each in sources]
         alone = chosen.pop(next(k for k, each in enumerate(sources) if each is source))
-        summed_by_level(alone, alone, beside(precision[records], chosen), own)
-    link = summed_by_level(direct, maternal, paired)
-    return MaternalRecords(pairing.dams, own, link, summed_by_level(maternal, maternal, paired))
+        add_by_level(own, alone, beside(precision[records], chosen))
+    link = summed_by_level(direct, maternal, paired, dtype)
+    return MaternalRecords(pairing.dams, own, link, summed_by_level(maternal, maternal, paired, dtype))

@@ -16,7 +16,7 @@ from functools import cached_property
 import numpy as np
 import scipy.sparse as sp
 
-from breedreml._estimation.family_records import ByFamily
+from breedreml._estimation.family_records import ByFamily, OwnInformation
 from breedreml._estimation.relationship import Precision, Relationship
 from breedreml._linalg.pedigree_sweeps import Descent
 from breedreml._linalg.products import compact, times
@@ -122,9 +122,9 @@ class Additive(Relationship):
     def approximate_errors(self, information: Array) -> Array:
         return self.propagation.errors(information)
 
-    def errors_within_groups(self, information: Array, visible: ByFamily) -> Array:
+    def errors_within_groups(self, information: OwnInformation, visible: ByFamily) -> Array:
         records = GroupedRecords(information, visible(self.parentage()))
-        return self.propagation.errors(np.zeros(information.shape), records)
+        return self.propagation.errors(None, records)
 
 
 class SubsetInverse:

@@ -15,7 +15,7 @@ from functools import cached_property
 
 import numpy as np
 
-from breedreml._estimation.family_records import ByFamily
+from breedreml._estimation.family_records import ByFamily, OwnInformation
 from breedreml._estimation.relationship import Precision, Relationship
 from breedreml._linalg import dense
 from breedreml._linalg.pedigree_sweeps import Descent
@@ -190,7 +190,7 @@ class SingleStep(Relationship):
         genotyped, pedigree = self.genotyped, self.additive.propagation
         own = information[genotyped]
         if records is not None:
-            own += records.information[genotyped]
+            own += records.information()[genotyped]
 
         # What would give the genotyped animals their errors by pedigree, if they alone had records?
         by_pedigree = pedigree.errors(information, records)[genotyped]
@@ -213,9 +213,9 @@ class SingleStep(Relationship):
     def approximate_errors(self, information: Array) -> Array:
         return self._errors(information, None)
 
-    def errors_within_groups(self, information: Array, visible: ByFamily) -> Array:
+    def errors_within_groups(self, information: OwnInformation, visible: ByFamily) -> Array:
         records = GroupedRecords(information, visible(self.additive.parentage()))
-        return self._errors(np.zeros(information.shape), records)
+        return self._errors(np.zeros(information().shape), records)
 
     def approximate_diagonal(self) -> Array:
         """G's for the genotyped animals, and A's for the others."""

@@ -52,12 +52,12 @@ def with_exact_errors(products: ErrorProducts, block: int, prediction: Predictio
     if products.engine.exact:
         return replace(prediction, is_exact=np.ones(size, np.bool_))
     assert prediction.errors is not None and prediction.diagonal is not None
-    errors, diagonal = prediction.errors, prediction.diagonal.copy()
+    errors, diagonal = prediction.errors.astype(np.float64, copy=False), prediction.diagonal.copy()
     for found in products.columns(block, units(levels, size), "Exact reliabilities"):
         sides = np.arange(len(found.components))
         errors[levels[found.combinations], :, found.components] = found.errors[found.combinations, :, sides]
         diagonal[levels[found.combinations]] = found.relationships[found.combinations, sides]
-    return replace(prediction, diagonal=diagonal, is_exact=np.isin(np.arange(size), levels))
+    return replace(prediction, errors=errors, diagonal=diagonal, is_exact=np.isin(np.arange(size), levels))
 
 
 def covariance_table(products: ErrorProducts, block: int, listed: Listed) -> pl.DataFrame:

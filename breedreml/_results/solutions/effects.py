@@ -14,6 +14,7 @@ import scipy.sparse as sp
 
 from breedreml._estimation.engines.base import Engine, Solution
 from breedreml._linalg.products import congruent
+from breedreml._linalg.stacks import pieces
 from breedreml._model.analysis import Analysis
 from breedreml._model.design.random_design import RandomDesign
 from breedreml._results.solutions.label_contrast import against_first_label
@@ -66,7 +67,10 @@ class Prediction:
         variances = self.diagonal[:, None] * np.einsum("ci,ij,cj->c", weights, self.covariance, weights)
         # w'Ew for every level and combination is one product, with each E and each ww' flattened.
         products = (weights[:, :, None] * weights[:, None, :]).reshape(len(weights), -1)
-        errors = np.clip(self.errors.reshape(len(values), -1) @ products.T, 0, variances)
+        errors = np.empty(values.shape)
+        for levels in pieces(self.errors):  # a large stack in single precision is never widened whole
+            errors[levels] = self.errors[levels].reshape(-1, products.shape[1]) @ products.T
+        np.clip(errors, 0, variances, out=errors)
         reliability = 1 - errors / np.where(variances > 0, variances, np.nan)
         return Combined(values, errors, np.round(reliability, 13))
 
