@@ -42,6 +42,8 @@ def main() -> None:
     # OpenBLAS's idle threads spin for 2**24 cycles. Its longer default starves our own, and a much
     # shorter spin puts them to sleep between calls, which is dear on a busy virtual machine.
     os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "24")
+    # polars would otherwise keep the memory that it took to read the files.
+    os.environ.setdefault("_RJEM_MALLOC_CONF", "muzzy_decay_ms:0")
     try:
         with_room_for_frames(lambda: commands(prog_name="breedreml"))
     except SystemExit as end:

@@ -83,8 +83,6 @@ def _run_with(ranks: "Ranks", job: "Job", request: RunRequest, task: int) -> End
 
 
 def _run_connected(request: RunRequest, world: "Ranks") -> Ending:
-    # The first rank frees its tables before a divided solve. This has polars give their memory back sooner.
-    os.environ.setdefault("_RJEM_MALLOC_CONF", "muzzy_decay_ms:0")
     share = _share_of_cores(world)  # every rank must take part, also one that was given --threads
     closing = world.communicator.Dup()
     job: Any = None

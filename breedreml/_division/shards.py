@@ -15,33 +15,13 @@ from breedreml._division.blocks import SPARE, Part, after, parts_of
 from breedreml._division.held import HeldLevels
 from breedreml._division.placement import records_by_rank
 from breedreml._estimation.engines.absorbed_equations import AbsorbedEquations
-from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix
+from breedreml._estimation.engines.fixed_equations import FixedFactor
 from breedreml._estimation.engines.iterative import SINGLE_PRECISION_TOLERANCE, IterativeEngine
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.conjugate_gradients import conjugate_gradients
 from breedreml._linalg.products import compact
-from breedreml._linalg.sparse.cholesky import SparseCholesky
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.ranks import ALONE, Ranks
-
-
-@dataclass(frozen=True)
-class FixedFactor:
-    """The factor of X'R^-1 X over all the records."""
-
-    cholesky: SparseCholesky
-    unknown: Array  # by ordered equation: its index among the fixed unknowns
-    ranks: Ranks
-
-    def factor(self) -> bool:
-        """It comes factored, for the only variances that a shard has."""
-        return True
-
-    def solve(self, sides: Array) -> Array:
-        """From this rank's part of the right-hand side to the whole solution."""
-        x = np.zeros_like(sides)
-        x[self.unknown] = self.cholesky.solve(self.ranks.total(sides[self.unknown]))
-        return x
 
 
 class SavedRows(NamedTuple):
@@ -109,9 +89,7 @@ def shards_of(engine: IterativeEngine, team: list[Ranks]) -> Iterator[Shard]:
 
     for ranks, own_records in zip(team, records, strict=True):
         parts = [next(each) for each in by_block]
-        fixed = None
-        if isinstance(matrix := equations.fixed_matrix, CoefficientMatrix):
-            fixed = FixedFactor(matrix.factored(), matrix.unknown, ranks)
+        fixed = replace(equations.fixed_factor, ranks=ranks) if equations.fixed_factor else None
         yield Shard(
             ranks=ranks,
             model=_held_model(model, own_records, parts),

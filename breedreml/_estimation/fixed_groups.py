@@ -43,11 +43,17 @@ class Shares(ABC):
     def totals(self, values: Array) -> Array:
         """Q' x: from animals x sides to groups x sides."""
 
+    def ranges(self, width: int = GROUPS_AT_ONCE) -> list[slice]:
+        """All the groups, a few at a time."""
+        return [slice(low, min(low + width, self.count)) for low in range(0, self.count, width)]
+
+    def columns(self, groups: slice) -> Array:
+        """Some of Q: animals x these groups."""
+        return self.times(np.eye(self.count, groups.stop - groups.start, -groups.start))
+
     def strips(self, width: int = GROUPS_AT_ONCE) -> Iterator[Strip]:
         """All of Q, a few columns at a time."""
-        for low in range(0, self.count, width):
-            high = min(low + width, self.count)
-            yield Strip(slice(low, high), self.times(np.eye(self.count, high - low, -low)))
+        return (Strip(groups, self.columns(groups)) for groups in self.ranges(width))
 
     def matrix(self, animals: Array | slice = slice(None)) -> Sparse:
         """The rows of Q for these indices of animals."""

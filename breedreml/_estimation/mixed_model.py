@@ -20,6 +20,7 @@ import scipy.sparse as sp
 
 from breedreml._estimation.fixed_groups import FixedGroups
 from breedreml._estimation.relationship import Relationship
+from breedreml._linalg.counting import distinct_rows
 from breedreml._linalg.products import compact, times
 from breedreml._runtime.arrays import Array, Sparse
 
@@ -159,11 +160,8 @@ class MixedModel:
     def patterns(self) -> Patterns:
         if self.has_noise:  # no two records share a residual matrix
             return Patterns(np.arange(self.records), self.residual_class, self.observed)
-        # Refine the classes by eight traits at a time, so that any number of traits fits an integer key.
-        key = self.residual_class
-        for packed in np.packbits(self.observed, axis=1).T:
-            _, first, key = np.unique(key * 256 + packed, return_index=True, return_inverse=True)
-        return Patterns(key, self.residual_class[first], self.observed[first])
+        examples, of_record = distinct_rows(self.observed, self.residual_class)
+        return Patterns(of_record, self.residual_class[examples], self.observed[examples])
 
     def by_observation(self, designs: list[tuple[Sparse, int, Array]], columns: int) -> Sparse:
         """Join the designs of single traits into one of observations x `columns`, with its rows record by record.
@@ -241,13 +239,18 @@ class MixedModel:
         return replace(self, blocks=tuple(replace(block, reduced_rank=None) for block in self.blocks))
 
     @property
-    def has_equal_designs(self) -> bool:
-        """Whether every record has every trait, with the same fixed effects, one random effect and one residual."""
-        if len(self.blocks) != 1 or len(self.blocks[0].effects) != 1 or len(self.class_sizes) > 1 or self.has_noise:
+    def has_equal_fixed_effects(self) -> bool:
+        """Whether every record has every trait, with the same fixed effects and one residual matrix."""
+        if len(self.class_sizes) > 1 or self.has_noise:
             return False
-        on_all_traits = np.array_equal(self.blocks[0].trait_of, np.arange(self.traits))
-        same_fixed_effects = (self.fitted == self.fitted[:, :1]).all()
-        return bool(on_all_traits and same_fixed_effects and self.observed.all())
+        return bool((self.fitted == self.fitted[:, :1]).all() and self.observed.all())
+
+    @property
+    def has_equal_designs(self) -> bool:
+        """Whether, beside that, there is one random effect, which is on all the traits."""
+        if len(self.blocks) != 1 or len(self.blocks[0].effects) != 1:
+            return False
+        return np.array_equal(self.blocks[0].trait_of, np.arange(self.traits)) and self.has_equal_fixed_effects
 
     def first_trait(self) -> "MixedModel":
         """The model of the first trait alone. This one must have equal designs, so it stands for any of its traits."""

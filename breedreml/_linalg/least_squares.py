@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from breedreml._linalg.products import times, transposed_times
 from breedreml._linalg.sparse.cholesky import SparseCholesky
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError
@@ -28,8 +29,9 @@ class LeastSquares:
 
     def coefficients(self, responses: Array) -> Array:
         """Columns x sides, for responses of records x sides."""
-        solution = np.zeros((len(self.used), responses.shape[1]))
-        for _ in range(2):  # the second pass recovers the digits that a large mean costs the first
-            errors = responses - self.matrix @ solution
-            solution += self.solve(self.matrix.T @ (self.weights[:, None] * errors))
-        return solution
+        solution = self._fitted_to(responses)
+        # A second pass recovers the digits that a large mean costs the first.
+        return solution + self._fitted_to(responses - times(self.matrix, solution))
+
+    def _fitted_to(self, responses: Array) -> Array:
+        return self.solve(transposed_times(self.matrix, self.weights[:, None] * responses))

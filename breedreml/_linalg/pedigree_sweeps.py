@@ -13,18 +13,24 @@ Values are animals x width x sides. Where the pedigree is divided among ranks, t
 each rank has a part of their information and right-hand sides. The parts are summed between the passes.
 """
 
-import math
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from breedreml._linalg.products import invert_small
 from breedreml._linalg.short_vectors import LANES, load, store, zeros
+from breedreml._linalg.stacks import storage_for_inverses
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import kernel
+from breedreml._runtime.jit import helper, kernel
 from breedreml._runtime.ranks import UNSHARED, SharedRows
-from breedreml._runtime.threads import over_ranges
+from breedreml._runtime.threads import MIN_SHARED_WORK, over_ranges, thread_count
+
+ANIMAL_COST = 20  # of reaching each of an animal's values and its parents', in multiplications
+SMALLEST_WAVE = 4 * MIN_SHARED_WORK
+# A group's prior can be so weak that rounding would leave its F indefinite.
+LEAST_PRECISION_FOR_SINGLE = 1e-2
 
 
 class Descent(NamedTuple):
@@ -77,12 +83,33 @@ def _down_one(parents: Array, precisions: Array, pivots: Array, values: Array) -
         values[animal] += 0.5 * precisions[animal] * pivots[animal] * inherited
 
 
+@helper
+def _give_to_parents(animal: int, parents: Array, precisions: Array, values: Array) -> None:
+    width, pull = values.shape[1], 0.5 * precisions[animal]
+    for which in range(2):
+        if parents[animal, which] >= 0:
+            for i in range(0, width, LANES):
+                place, rest = parents[animal, which] * width + i, width - i
+                store(values, place, rest, load(values, place, rest) + pull * load(values, animal * width + i, rest))
+
+
 @kernel
-def _up_vectors(parents: Array, precisions: Array, pivots: Array, values: Array, source: Array) -> None:
-    """`_up` for a single side. F is symmetric, so its rows serve as its columns. `source` is room for one animal's."""
+def _give_all(start: int, stop: int, parents: Array, precisions: Array, values: Array) -> None:
+    """The second half of `_up_vectors`, for a wave."""
+    for animal in range(stop - 1, start - 1, -1):
+        _give_to_parents(animal, parents, precisions, values)
+
+
+@kernel
+def _up_vectors(
+    start: int, stop: int, parents: Array, precisions: Array, pivots: Array, values: Array, source: Array, gives: bool
+) -> None:
+    """`_up` for a single side and the animals `start:stop`. Unless it `gives`, it leaves their parents as they are.
+
+    F is symmetric, so its rows serve as its columns. `source` is room for one animal's values.
+    """
     width = pivots.shape[1]
-    for animal in range(len(parents) - 1, -1, -1):
-        pull = 0.5 * precisions[animal]
+    for animal in range(stop - 1, start - 1, -1):
         for i in range(0, width, LANES):
             store(source, i, LANES, load(values, animal * width + i, width - i))
         for i in range(0, width, LANES):
@@ -90,17 +117,17 @@ def _up_vectors(parents: Array, precisions: Array, pivots: Array, values: Array,
             for j in range(width):
                 total += source[np.uint64(j)] * load(pivots, (animal * width + j) * width + i, rest)
             store(values, animal * width + i, rest, total)
-            for which in range(2):
-                if parents[animal, which] >= 0:
-                    place = parents[animal, which] * width + i
-                    store(values, place, rest, load(values, place, rest) + pull * total)
+        if gives:
+            _give_to_parents(animal, parents, precisions, values)
 
 
 @kernel
-def _down_vectors(parents: Array, precisions: Array, pivots: Array, values: Array, source: Array) -> None:
-    """`_down` for a single side."""
+def _down_vectors(
+    start: int, stop: int, parents: Array, precisions: Array, pivots: Array, values: Array, source: Array
+) -> None:
+    """`_down` for a single side and the animals `start:stop`."""
     width = pivots.shape[1]
-    for animal in range(len(parents)):
+    for animal in range(start, stop):
         for i in range(0, width, LANES):
             inherited = zeros()
             for which in range(2):
@@ -159,12 +186,33 @@ def _down(
                 store(values, place, rest, total)
 
 
-class _Pass(NamedTuple):
-    """The kernels for one direction, by the shape of an animal's values."""
+@kernel
+def _mark_waves(parents: Array, begins_wave: Array) -> None:
+    first = 0
+    for animal in range(len(parents)):
+        if max(parents[animal, 0], parents[animal, 1]) >= first:
+            first = animal
+            begins_wave[animal] = True
 
-    for_numbers: Callable[..., None]
-    for_vectors: Callable[..., None]
-    for_matrices: Callable[..., None]
+
+class _Run(NamedTuple):
+    """Neighbouring animals. In a wave none is another's parent, so threads can share them."""
+
+    start: int
+    stop: int
+    is_wave: bool
+
+
+def _runs(parents: Array, width: int) -> list[_Run]:
+    """All the animals: the waves that are worth sharing, and the stretches between those."""
+    begins_wave = np.zeros(len(parents) + 1, np.bool_)
+    begins_wave[[0, -1]] = True
+    _mark_waves(parents, begins_wave)
+    bounds = np.flatnonzero(begins_wave)
+    is_large = np.diff(bounds) * width * (width + ANIMAL_COST) > SMALLEST_WAVE
+    starts = bounds[:-1][is_large].tolist()
+    cuts = sorted({0, *starts, *bounds[1:][is_large].tolist(), len(parents)})
+    return [_Run(start, stop, start in starts) for start, stop in pairwise(cuts)]
 
 
 class PedigreeSweeps:
@@ -177,33 +225,60 @@ class PedigreeSweeps:
         self.parents = np.ascontiguousarray(descent.parents, np.int32)
         self.precisions = descent.precisions
         self.pivots = information
+        has_weak_prior = descent.precisions.min(initial=1) < LEAST_PRECISION_FOR_SINGLE
+        storage = np.float64 if has_weak_prior else storage_for_inverses(information)
         if is_held is None:
             is_held = np.zeros(len(information), np.bool_)
         self.shared = descent.shared
         _eliminate(self.shared.count, len(information), self.parents, self.precisions, is_held, self.pivots)
         self.shared.complete(self.pivots)
         _eliminate(0, self.shared.count, self.parents, self.precisions, is_held, self.pivots)
+        self.runs = _runs(self.parents, information.shape[1])
+        self.pivots = self.pivots.astype(storage, copy=False)
 
-    def _pass(self, kernels: _Pass, values: Array) -> None:
-        if math.prod(values.shape[1:]) == 1:
-            kernels.for_numbers(self.parents, self.precisions, self.pivots.reshape(-1), values.reshape(-1))
-            return
-        if values.shape[2] == 1:
-            kernels.for_vectors(self.parents, self.precisions, self.pivots, values, np.empty(values.shape[1] + LANES))
-            return
-        # A pass cannot be divided among threads, but the sides can. Each share should fill a line of the cache.
+    def _vectors(self, kernel: Callable[..., None], run: _Run, values: Array, *options: bool) -> None:
+        def sweep(start: int, stop: int) -> None:
+            source = np.empty(values.shape[1] + LANES)
+            arrays = self.parents, self.precisions, self.pivots, values, source
+            kernel(run.start + start, run.start + stop, *arrays, *options)
+
+        over_ranges(sweep, run.stop - run.start, thread_count() * MIN_SHARED_WORK if run.is_wave else 0)
+
+    def _matrices(self, kernel: Callable[..., None], values: Array) -> None:
+        """Threads share the sides. Each share should fill a line of the cache."""
         shares = max(values.shape[2] // 8, 1)
 
         def sweep(first: int, last: int) -> None:
             start, stop = values.shape[2] * first // shares, values.shape[2] * last // shares
             source = np.empty(values.shape[1] * LANES)
-            kernels.for_matrices(start, stop, self.parents, self.precisions, self.pivots, values, source)
+            kernel(start, stop, self.parents, self.precisions, self.pivots, values, source)
 
         over_ranges(sweep, shares, values.size * values.shape[1])
 
+    def _go_up(self, values: Array) -> None:
+        if values.shape[2] > 1:
+            self._matrices(_up, values)
+        elif values.shape[1] == 1:
+            _up_one(self.parents, self.precisions, self.pivots.reshape(-1), values.reshape(-1))
+        else:
+            for run in reversed(self.runs):
+                is_shared = run.is_wave and thread_count() > 1  # threads would collide on the parents
+                self._vectors(_up_vectors, run, values, not is_shared)
+                if is_shared:
+                    _give_all(run.start, run.stop, self.parents, self.precisions, values)
+
+    def _go_down(self, values: Array) -> None:
+        if values.shape[2] > 1:
+            self._matrices(_down, values)
+        elif values.shape[1] == 1:
+            _down_one(self.parents, self.precisions, self.pivots.reshape(-1), values.reshape(-1))
+        else:
+            for run in self.runs:
+                self._vectors(_down_vectors, run, values)
+
     def solve(self, sides: Array, out: Array) -> None:
         """Write the rough solution to `out`, which must be contiguous."""
-        out[:] = sides
-        self._pass(_Pass(_up_one, _up_vectors, _up), out)
+        over_ranges(lambda start, stop: np.copyto(out[start:stop], sides[start:stop]), len(out), out.size)
+        self._go_up(out)
         self.shared.complete(out)
-        self._pass(_Pass(_down_one, _down_vectors, _down), out)
+        self._go_down(out)

@@ -6,13 +6,14 @@ the rows between threads and write into storage that is given, since an iterativ
 """
 
 import math
+from itertools import pairwise
 
 import numpy as np
 import scipy.sparse as sp
 
 from breedreml._linalg import dense
 from breedreml._linalg.short_vectors import LANES, load, store, zeros
-from breedreml._linalg.stacks import pieces, sandwiched
+from breedreml._linalg.stacks import inverted, pieces, sandwiched
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.jit import helper, kernel
 from breedreml._runtime.threads import MIN_SHARED_WORK, in_parallel, over_ranges, thread_count
@@ -126,6 +127,16 @@ def squared(matrix: Sparse) -> Sparse:
     return sp.csr_array((np.square(matrix.data), matrix.indices, matrix.indptr), shape=matrix.shape)
 
 
+def scaled_rows(scales: Array, matrix: Sparse) -> Sparse:
+    """A CSR matrix with each row times its scale. A row whose scale is zero has no entries."""
+    if (scales == 1).all():
+        return matrix
+    data = matrix.data * np.repeat(scales, np.diff(matrix.indptr))
+    scaled = sp.csr_array((data, matrix.indices.copy(), matrix.indptr.copy()), shape=matrix.shape)
+    scaled.eliminate_zeros()
+    return scaled
+
+
 def times(matrix: Sparse, x: Array, out: Array | None = None, add: bool = False) -> Array:
     """A `compact` matrix times `x` along its first axis, on all threads. `add` adds to `out`."""
     out = np.empty((matrix.shape[0], *x.shape[1:])) if out is None else out
@@ -216,16 +227,24 @@ def invert_small(matrix: Array) -> None:
                     matrix[i, j] -= scale * matrix[k, j]
 
 
-@kernel
-def _invert_each(start: int, stop: int, matrices: Array) -> None:
-    for index in range(start, stop):
-        invert_small(matrices[index])
-
-
 def invert_each(matrices: Array) -> Array:
-    """Invert a stack of positive definite matrices in place."""
-    over_ranges(_invert_each, len(matrices), matrices.size * matrices.shape[1], matrices)
+    """Invert a stack of symmetric positive definite matrices in place, on all threads."""
+
+    def invert(rows: slice) -> None:
+        matrices[rows] = inverted(matrices[rows])
+
+    in_parallel(invert, pieces(matrices))
     return matrices
+
+
+def sparse_product(left: Sparse, right: Sparse) -> Sparse:
+    """Of two CSR matrices, with the rows shared among threads."""
+    work = left.nnz * right.nnz / max(right.shape[0], 1)
+    shares = int(min(thread_count(), work // (10 * MIN_SHARED_WORK)))
+    if shares < 2:
+        return left @ right
+    bounds = [0, *np.searchsorted(left.indptr, np.arange(1, shares) * (left.nnz / shares)), left.shape[0]]
+    return sp.vstack(in_parallel(lambda rows: left[slice(*rows)] @ right, pairwise(bounds)), format="csr")
 
 
 def cross(left: Sparse, right: Sparse) -> Sparse:
@@ -234,7 +253,7 @@ def cross(left: Sparse, right: Sparse) -> Sparse:
     area = float(left.shape[1]) * right.shape[1]
     full = work > max(area / DENSE_ADVANTAGE, DENSE_ADVANTAGE)
     if not full.any():
-        return (left.T @ right).tocsr()
+        return sparse_product(left.T.tocsr(), right)
     product = np.zeros((left.shape[1], right.shape[1]))
     rows = np.flatnonzero(full)
     for chunk in np.array_split(rows, len(rows) // dense.TILE + 1):

@@ -10,6 +10,7 @@ from breedreml._runtime.jit import helper, kernel
 
 PIECE_ELEMENTS = 2**16
 LARGEST_IN_DOUBLE = 2**22  # elements
+MOST_INFORMATION_IN_SINGLE = 1e4
 LANES = 32  # matrices that are inverted side by side
 SMALLEST_FOR_BLAS = 100  # multiplications in one product; below this, calling BLAS costs more than they do
 
@@ -28,6 +29,12 @@ def pieces(matrices: Array) -> list[slice]:
 def storage_type(count: int, order: int) -> type:
     """For a stack whose last digits do not matter: single precision, if it is large enough for that to be worth it."""
     return np.float32 if count * order * order > LARGEST_IN_DOUBLE else np.float64
+
+
+def storage_for_inverses(information: Array) -> type:
+    """For a preconditioner's inverses of I + `information`, which must stay positive definite when they are rounded."""
+    is_mild = np.einsum("kii->ki", information).max(initial=0) < MOST_INFORMATION_IN_SINGLE
+    return storage_type(*information.shape[:2]) if is_mild else np.float64
 
 
 @kernel

@@ -47,6 +47,11 @@ def _scipy_blas() -> list[Any]:
     return [library for library in _blas().lib_controllers if "numpy.libs" not in library.filepath]
 
 
+def _is_alone() -> bool:
+    """Whether this thread has no others to share its work with."""
+    return _count == 1 or getattr(_this_thread, "is_worker", False)
+
+
 def _mark_as_worker() -> None:
     _this_thread.is_worker = True
 
@@ -75,7 +80,7 @@ def using_threads(count: int | None) -> Iterator[None]:
 @contextmanager
 def blas_threads_for(work: float) -> Iterator[None]:
     """Give BLAS the threads that suit `work` operations just now. Within `in_parallel` it keeps its one."""
-    if _count == 1 or getattr(_this_thread, "is_worker", False):
+    if _is_alone():
         yield
         return
     threads = 1 if work < MIN_BLAS_WORK else min(_count, _crowding.free_cores())
@@ -91,9 +96,9 @@ def blas_threads_for(work: float) -> Iterator[None]:
 
 
 def in_parallel(function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
-    """Map over threads, each with a single-threaded BLAS. `function` must not call this again."""
+    """Map over threads, each with a single-threaded BLAS. Within one of them, it maps on that thread alone."""
     tasks = list(items)
-    if len(tasks) < 2 or _count == 1:
+    if len(tasks) < 2 or _is_alone():
         return [function(task) for task in tasks]
     with _blas().limit(limits=1):
         return list(_pool(_count).map(function, tasks))

@@ -14,45 +14,34 @@ The sums over records are in `fixed_effects`, `collect` and `_information`.
 
 import math
 from dataclasses import replace
-from typing import Protocol
 
 import numpy as np
 
 from breedreml._estimation.covariances import left_inverse
 from breedreml._estimation.engines.base import Solution
-from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix
 from breedreml._estimation.engines.equations import Equations
+from breedreml._estimation.engines.fixed_equations import FixedEquations, FixedFactor
 from breedreml._estimation.engines.level_unknowns import unknowns_of
-from breedreml._estimation.engines.structure import Structure
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.level_sums import LevelEffects, LevelSums, RecordMatrices, interleaved
 from breedreml._linalg.products import compact, times, transform, transposed_times
-from breedreml._linalg.sparse.cholesky import SparseCholesky
 from breedreml._linalg.sparse.supernodes import offsets
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.ranks import Ranks
-
-
-class FixedMatrix(Protocol):
-    """X'R^-1 X."""
-
-    def factor(self) -> bool: ...
-
-    def solve(self, sides: Array) -> Array: ...
 
 
 class AbsorbedEquations:
     """`whole` has all the records, and `model` this rank's. Call `set_covariances` before any product."""
 
     def __init__(
-        self, whole: MixedModel, model: MixedModel, ranks: Ranks, fixed_matrix: FixedMatrix | None = None
+        self, whole: MixedModel, model: MixedModel, ranks: Ranks, fixed_factor: FixedFactor | None = None
     ) -> None:
+        """A `fixed_factor` that is given must be at the only variances that will be set."""
         self.model, self.ranks = model, ranks
         self.all_fixed = Equations(replace(whole, blocks=()))
         self.fixed = self.all_fixed if model is whole else Equations(replace(model, blocks=()))
-        self.fixed_matrix = fixed_matrix
-        if whole.fixed_rank and fixed_matrix is None:
-            self.fixed_matrix = CoefficientMatrix(Structure(self.all_fixed, range(1), uses=1), SparseCholesky)
+        self.fixed_factor = fixed_factor
+        self._fixed_equations = FixedEquations(self.all_fixed) if whole.fixed_rank and not fixed_factor else None
         self.unknowns = [unknowns_of(block.relationship, ranks) for block in model.blocks]
         # A block's effects share one design, so that a curve takes one pass over the records and not one a coefficient.
         self.designs = [interleaved(block.effects) for block in model.blocks]
@@ -67,8 +56,8 @@ class AbsorbedEquations:
         self.roots = roots
         self.all_fixed.set_covariances([], residuals, noise)
         self.fixed.set_covariances([], residuals, noise)
-        if self.fixed_matrix:
-            self.fixed_matrix.factor()
+        if self._fixed_equations:
+            self.fixed_factor = self._fixed_equations.factor()
         # By block, (effects x traits) x width: from a level's unknowns to what each effect adds to each trait.
         self.loadings = [
             np.vstack([block.selector(effect, self.model.traits) for effect in range(len(block.effects))]) @ lower
@@ -133,12 +122,12 @@ class AbsorbedEquations:
 
     def fixed_effects(self, values: Array) -> Array:
         """(X'R^-1 X)^-1 X'R^-1 times records x traits x sides, as (columns x traits) x sides."""
-        if self.fixed_matrix is None:
+        if self.fixed_factor is None:
             return np.zeros((self.fixed.size, values.shape[2]))
         weighted = self.fixed.weigh(values, self._scratch("weighted", *values.shape))
         totals = transposed_times(self.model.fixed, weighted)
         totals *= self.model.fitted[:, :, None]
-        return self.fixed_matrix.solve(self.ranks.total(totals.reshape(self.fixed.size, values.shape[2])))
+        return self.fixed_factor.solve(self.ranks.total(totals.reshape(self.fixed.size, values.shape[2])))
 
     def _remove_fixed(self, values: Array) -> Array:
         """Take from records x traits x sides, in place, what the fixed effects explain. Returns those effects."""

@@ -322,11 +322,11 @@ class IterativeEngine(Engine):
         Those are the columns that are orthogonal to what the fixed effects leave of an arbitrary response.
         """
         model, equations = self.whole, self.equations.all_fixed
-        if self.equations.fixed_matrix is None:
+        if self.equations.fixed_factor is None:
             return model.fitted
         response = np.random.default_rng(0).standard_normal((*model.response.shape, 1))
         weighted = equations.weigh(response)
-        solution = self.equations.fixed_matrix.solve(equations.collect(weighted))
+        solution = self.equations.fixed_factor.solve(equations.collect(weighted))
         left = equations.weigh(response - equations.predict(solution))
         typical = np.sqrt(model.fixed.multiply(model.fixed).T @ weighted[:, :, 0] ** 2)
         return model.fitted | (np.abs(model.fixed.T @ left[:, :, 0]) < 1e-6 * typical)
@@ -350,12 +350,12 @@ class IterativeEngine(Engine):
     def fixed_solve(self, sides: Array) -> Array:
         """With F = X'R^-1 X, it is F^-1 + F^-1 X'R^-1 Z C^-1 Z'R^-1 X F^-1."""
         equations, fixed = self.equations, self.equations.fixed
-        if equations.fixed_matrix is None:
+        if equations.fixed_factor is None:
             return sides
         placed = np.zeros((fixed.size, sides.shape[1]))
         fitted = np.flatnonzero(self.model.fitted)
         placed[fitted] = sides
-        alone = equations.fixed_matrix.solve(placed)
+        alone = equations.fixed_factor.solve(placed)
         through_random = equations.collect(fixed.weigh(fixed.predict(alone)), np.zeros((equations.size, len(sides.T))))
         x = self._iterate(through_random, np.zeros(through_random.shape), self.controls.tolerance)
         return (alone + equations.fixed_effects(equations.predict(x)))[fitted]

@@ -7,6 +7,7 @@ from breedreml._estimation.unknowns import Preconditioner, Unknowns
 from breedreml._linalg import dense
 from breedreml._linalg.pedigree_sweeps import PedigreeSweeps
 from breedreml._linalg.products import invert_each, times, transform
+from breedreml._linalg.stacks import storage_for_inverses
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.ranks import Ranks
 
@@ -55,7 +56,8 @@ class LevelUnknowns(Unknowns):
         if span := self.span:
             information = information[span.core] + _along_rows(span.weights.T**2, information[span.dependent])
         information[:, diagonal, diagonal] += precision.diagonal()[:, None]
-        inverses, each = invert_each(information), np.arange(self.nodes)
+        storage = storage_for_inverses(information) if precision.diagonal().min() >= 1 else np.float64
+        inverses, each = invert_each(information).astype(storage, copy=False), np.arange(self.nodes)
 
         def solve(sides: Array, out: Array) -> None:
             transform(inverses, sides, each, out=out, is_symmetric=True)

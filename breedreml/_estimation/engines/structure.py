@@ -23,6 +23,7 @@ import scipy.sparse as sp
 from breedreml._estimation.engines.equations import Equations
 from breedreml._estimation.engines.node_graph import Links
 from breedreml._estimation.mixed_model import MixedModel
+from breedreml._linalg.counting import distinct, distinct_rows
 from breedreml._linalg.products import cross
 from breedreml._linalg.sparse.cholesky import NO_NODES, graph_of
 from breedreml._linalg.sparse.elimination_tree import EliminationTree
@@ -84,7 +85,7 @@ def _by_pattern(design: Sparse, equations: Equations) -> tuple[Sparse, Array, Ar
     if count == 1:
         used_keys, columns = np.arange(design.shape[1]), keys
     else:
-        used_keys, columns = np.unique(keys, return_inverse=True)
+        used_keys, columns = distinct(keys, design.shape[1] * count)
     data = design.data * np.repeat(equations.model.weights, row_lengths)
     split = sp.csr_array((data, columns, design.indptr), shape=(design.shape[0], len(used_keys)))
     return split, used_keys // count, used_keys % count
@@ -92,7 +93,8 @@ def _by_pattern(design: Sparse, equations: Equations) -> tuple[Sparse, Array, Ar
 
 def _node_shapes(equations: Equations) -> tuple[Array, Array]:
     """`Structure.shapes` and `Structure.shape_of`. Fixed columns share a shape if they serve the same traits."""
-    trait_masks, fixed_shape_of = np.unique(equations.model.fitted, axis=0, return_inverse=True)
+    examples, fixed_shape_of = distinct_rows(equations.model.fitted)
+    trait_masks = equations.model.fitted[examples]
     unknowns_by_shape = [np.flatnonzero(mask) for mask in trait_masks]
     unknowns_by_shape += [np.arange(width) for width in equations.widths[1:]]
     shapes = np.zeros((len(unknowns_by_shape), 1 + equations.widths.max()), np.int64)
@@ -100,7 +102,7 @@ def _node_shapes(equations: Equations) -> tuple[Array, Array]:
         shape[0] = len(unknowns)
         shape[1 : 1 + len(unknowns)] = unknowns
     block_of_level = np.repeat(np.arange(len(equations.nodes) - 1), equations.nodes[1:])
-    return shapes, np.concatenate([fixed_shape_of.ravel(), len(trait_masks) + block_of_level])
+    return shapes, np.concatenate([fixed_shape_of, len(trait_masks) + block_of_level])
 
 
 class Structure:
@@ -128,6 +130,7 @@ class Structure:
         """`uses` and `hopeless` limit the search for an order; see `best_order`. An `earlier` one may spare it."""
         self.equations, self.parts = equations, parts
         self._uses, self._hopeless, self._earlier = uses, hopeless, earlier
+        self._known_products: list[Nonzeros] = []  # if finding the links took them
         self.blocks = [part - 1 for part in parts if part > 0]
         self.shapes, self.shape_of = _node_shapes(equations)
         is_chosen_part = np.isin(np.arange(len(equations.nodes)), parts)
@@ -165,11 +168,13 @@ class Structure:
 
     @cached_property
     def links(self) -> Links | _KnownLinks:
-        reach = self._reach()
-        lengths = np.diff(reach.indptr).astype(np.float64)
-        if lengths @ lengths <= LONG_ROW * reach.nnz:
-            return Links(reach, self.equations.model.patterns.of_record, self.related)
+        if self.blocks:  # the fixed effects' own equations are never ruled out, so their entries will be needed
+            reach = self._reach()
+            lengths = np.diff(reach.indptr).astype(np.float64)
+            if lengths @ lengths <= LONG_ROW * reach.nnz:
+                return Links(reach, self.equations.model.patterns.of_record, self.related)
         products = _joined(list(self._cross_products()))
+        self._known_products = [products]
         graph = graph_of(products.rows, products.columns, len(self.nodes)) + self.related
         return _KnownLinks(graph, graph.nnz, len(products.rows))
 
@@ -197,7 +202,8 @@ class Structure:
 
     def nonzeros(self) -> Nonzeros:
         """The entries of all the left factors. They are large, so they are not kept here."""
-        return _joined([*self._cross_products(), *self._relationship_inverses()])
+        products, self._known_products = self._known_products or list(self._cross_products()), []
+        return _joined([*products, *self._relationship_inverses()])
 
     def _cross_products(self) -> Iterator[Nonzeros]:
         """The entries of Z_i' D_p Z_j, for each pair of incidences."""

@@ -22,8 +22,16 @@ def finite(frame: pl.DataFrame) -> pl.DataFrame:
     return frame.with_columns(tidied(name) for name, kind in frame.schema.items() if kind.is_float())
 
 
+def _begin_harmlessly(cells: pl.Series) -> bool:
+    """A quick test: whether all begin with a digit, or all with a letter or some later character."""
+    least = cells.min()
+    return least is None or str(least) >= "A" or (str(least) >= "0" and str(cells.max()) < ":")
+
+
 def _protected(cells: pl.Series) -> pl.Series:
     """Text that a spreadsheet would run as a formula gets a leading apostrophe. Our readers take it off."""
+    if _begin_harmlessly(cells):
+        return cells
     is_like_formula = cells.str.contains(FORMULA)
     if not is_like_formula.any():
         return cells
@@ -35,7 +43,7 @@ def _empty_text_as_null(frame: pl.DataFrame) -> pl.DataFrame:
     """polars writes empty text as a pair of quotes, and null as nothing."""
     texts = [name for name, kind in frame.schema.items() if kind == pl.String]
     selectable = [name for name in texts if not set(name) & set("^*")]  # pl.col takes those for patterns
-    return frame.with_columns(pl.col(name).replace("", None) for name in selectable)
+    return frame.with_columns(pl.col(name).replace("", None) for name in selectable if (frame[name] == "").any())
 
 
 def in_pieces(table: pl.DataFrame, name: str) -> Iterator[pl.DataFrame]:

@@ -22,6 +22,10 @@ from breedreml._runtime.limits import MAX_LINE_BYTES
 from breedreml._runtime.log import log
 from breedreml._runtime.text_files import TextFile, TextPiece, first_bytes
 
+# Marks that call for a closer look at a column. Most files have none, which one search of the whole text shows.
+# A space stands for any that stripping a cell would remove.
+TELLING_MARKS = " '#,+"
+OTHER_SPACES = "\t\v\f\r"
 BED_MARK = b"\x6c\x1b"  # the first bytes of a PLINK .bed file
 
 
@@ -91,6 +95,7 @@ class Grid:
         self.name = str(spec.file)
         self.separator = SEPARATORS.get(spec.separator or "")
         self.detected = "a table in memory"
+        self.lacks = frozenset[str]()  # those of `TELLING_MARKS` that no cell so far has
         self.begins_quoted = False  # the first two lines begin with a quote, as R writes them
 
     def pieces(self) -> Iterator[Rows]:
@@ -117,6 +122,7 @@ class Grid:
     def _text_pieces(self) -> Iterator[Rows]:
         file = TextFile(self.spec.file, self.spec.encoding)
         characters_read = 0
+        self.lacks = frozenset(TELLING_MARKS)
         pieces = file.pieces()
         for first_line, text in pieces:
             to_skip = self.spec.skip - first_line + 1
@@ -137,6 +143,7 @@ class Grid:
                 require_memory(20.0 * len(text), f"Reading {self.name}", "check that the file is the table you meant")
             encoding = file.encoding.upper().removesuffix("-SIG")
             self.detected = f"{SEPARATOR_NAMES[self.separator]}-separated, {encoding}"
+            self.lacks -= self._marks_in_cells(text)
             rows = self._split(first_line, text)
             if not text.isascii() and pl.Series([text]).str.contains(ANY_ODD).any():
                 rows = Rows(rows.lines, rows.cells.list.eval(plain_spaces(pl.element())))
@@ -148,10 +155,17 @@ class Grid:
                 "give its 'encoding'."
             )
 
+    def _marks_in_cells(self, text: str) -> set[str]:
+        """Those of `TELLING_MARKS` that a cell may have."""
+        if '"' in text or not text.isascii():
+            return set(TELLING_MARKS)
+        inside = {mark for mark in TELLING_MARKS + OTHER_SPACES if mark != self.separator and mark in text}
+        return {" " if mark in OTHER_SPACES else mark for mark in inside}
+
     def _split(self, first_line: int, text: str) -> Rows:
         """Split all the lines at once, unless quotes call for the slower `_split_quoted`."""
         separator = self.separator or ","
-        lines = pl.Series(text.split("\n"))
+        lines = pl.Series([text]).str.split("\n").explode()
         is_filled = lines.str.strip_chars(f'" \t\xa0{separator}') != ""
         lines = lines.filter(is_filled)
         numbers = first_line + np.flatnonzero(is_filled.to_numpy())

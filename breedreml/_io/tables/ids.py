@@ -47,7 +47,7 @@ def near_misses(strays: pl.Series, known: pl.Series) -> str:
 
 def refuse_rounded(ids: pl.Series, table: Table, column: str) -> None:
     """An ID that a spreadsheet has turned into 2.76E+14 has lost its digits, and stands for many animals."""
-    if not ids.str.contains("+", literal=True).any():
+    if "+" in table.lacks or not ids.str.contains("+", literal=True).any():
         return
     rounded = ids.str.contains(SPREADSHEET_NUMBER).fill_null(False).arg_true()
     if len(rounded):

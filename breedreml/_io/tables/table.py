@@ -38,6 +38,7 @@ class Table:
     lines: Array  # each row's line number in the file
     has_header: bool
     separator: str | None
+    lacks: frozenset[str] = frozenset()  # marks that no cell has, as in `Grid`
 
     def __len__(self) -> int:
         return len(self.lines)
@@ -102,13 +103,14 @@ class Table:
         cells = self.columns[self.find(name)]
         if len(cells) and cells[0] == NO_TEXT:
             raise InputError(f"{self.name}: the column '{name}' holds neither numbers nor UTF-8 text.")
-        return cleaned(cells).alias(name)
+        return (cells if {" ", "'"} <= self.lacks else cleaned(cells)).alias(name)
 
     def text(self, name: str, also_missing: Iterable[str] = ()) -> pl.Series:
         """A column's cells, with null for missing values."""
         cells = self.raw(name)
         labels = [*MISSING, *self.missing_labels(name), *also_missing]
-        return cells.set(cells.is_in([with_plain_spaces(label) for label in labels]), None)
+        is_missing = cells.is_in([with_plain_spaces(label) for label in labels])
+        return cells.set(is_missing, None) if is_missing.any() else cells
 
     def numbers(self, name: str, also_missing: Iterable[str] = ()) -> Array:
         """A column as floats, with NaN for missing values. Codes match by value, so -999 also covers -999.0."""
@@ -120,7 +122,8 @@ class Table:
             return any(shows_decimal_comma(column.head(2_000).str.strip_chars()) for column in self.columns)
 
         advice = "If it stands for a missing value, list it under 'missing'"
-        values = to_numbers(cells, lambda row: self.where(row, name), self.spec.decimal, commas_elsewhere, advice)
+        decimal = self.spec.decimal or ("point" if "," in self.lacks else None)
+        values = to_numbers(cells, lambda row: self.where(row, name), decimal, commas_elsewhere, advice)
         labels = pl.Series(self.missing_labels(name), dtype=pl.String)
         codes = labels.str.replace(",", ".").cast(pl.Float64, strict=False).drop_nulls()
         values[np.isin(values, codes.to_numpy())] = np.nan
@@ -129,7 +132,7 @@ class Table:
     def without_error_cells(self, name: str) -> "Table":
         """The table with a spreadsheet's error cells in this column as missing values, and a warning of them."""
         index = self.find(name)
-        if not self.columns[index].str.contains("#", literal=True).any():
+        if "#" in self.lacks or not self.columns[index].str.contains("#", literal=True).any():
             return self
         cells = self.text(name)
         is_error = cells.str.contains(ERROR_CELL).fill_null(False)
@@ -262,7 +265,7 @@ def read_table(spec: TableFile, find_header: HeaderFinder, frame: Any = None, is
     comments = rows_above - body_start
     parts = []
     for rows in rows_from(rows_above, pieces):
-        records = without_comments(rows, len(names)) if may_have_comments else rows
+        records = without_comments(rows, len(names)) if may_have_comments and "#" not in grid.lacks else rows
         comments += len(rows) - len(records)
         parts.append(require_width(grid, records, len(names), width_source))
     lines = np.concatenate([rows.lines for rows in parts])
@@ -274,11 +277,11 @@ def read_table(spec: TableFile, find_header: HeaderFinder, frame: Any = None, is
     )
     all_cells = pl.concat([rows.cells for rows in parts]).explode()
     columns = [all_cells.gather_every(len(names), offset).rechunk() for offset in range(len(names))]
-    table = Table(spec, list(names), columns, lines, header is not None, grid.separator)
+    table = Table(spec, list(names), columns, lines, header is not None, grid.separator, grid.lacks)
     if not is_result:
         _refuse_summary_row(table)
         _refuse_repeated_header(table)
-    if may_have_comments:
+    if may_have_comments and "#" not in grid.lacks:
         _warn_of_marked_records(table)
     return table
 

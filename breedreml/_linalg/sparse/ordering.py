@@ -12,20 +12,22 @@ nodes of highest degree, as many as
 import numpy as np
 import scipy.sparse as sp
 
+from breedreml._linalg.products import sparse_product
 from breedreml._linalg.sparse.elimination_tree import EliminationTree, elimination_tree
 from breedreml._linalg.sparse.minimum_degree import minimum_degree
 from breedreml._runtime.allocation import free_memory
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.jit import kernel
 from breedreml._runtime.threads import in_parallel
 
 # An ordering takes about as long, per edge, as this many flops of the factor.
 FLOPS_PER_EDGE = 10_000
-# The share of the flops that two more tries may be expected to save.
-EXPECTED_SAVING = 0.2
+# Two more tries may be expected to save the share of the flops by which the best two differ, within these limits.
+LEAST_SAVING, MOST_SAVING = 0.05, 0.2
 # What one try takes, in bytes.
 BYTES_PER_EDGE, BYTES_PER_NODE = 30, 200
 # `least_flops` keeps one node in so many, and merges the others from at most so many links away.
-SHRINKAGE, MERGING_STEPS = 32, 3
+SHRINKAGE, MERGING_STEPS = 48, 3
 
 
 def ordering_memory(nodes: int, edges: int) -> float:
@@ -86,7 +88,8 @@ def best_order(graph: Sparse, weights: Array, last: Array, uses: float, hopeless
         tried.update(zip(wanted, trees, strict=True))
         best = min(tried, key=lambda halvings: tried[halvings].flops)
         avoidable = tried[best].flops - float(weights[last].sum()) ** 3 / 3
-        expected_saving = EXPECTED_SAVING * avoidable * uses
+        lowest, second = sorted(tree.flops for tree in tried.values())[:2]
+        expected_saving = np.clip(second - lowest, LEAST_SAVING * avoidable, MOST_SAVING * avoidable) * uses
         cost_of_tries = 2 * FLOPS_PER_EDGE * graph.nnz
         if expected_saving < cost_of_tries or tried[best].flops > hopeless:
             return tried[best]
@@ -106,31 +109,43 @@ def extended_order(graph: Sparse, weights: Array, order: Array, flops: float, us
     return tree if (tree.flops - flops) * uses < cost_of_tries else None
 
 
-def _contracted(graph: Sparse, centres: Array) -> Sparse:
-    """The graph among `centres` (indices), with each other node merged into the first that is near it, or dropped."""
-    count = len(centres)
-    home = np.full(graph.shape[0], count, np.int32)  # by node: an index into `centres`, or their count for none
-    home[centres] = np.arange(count)
-    degree = np.diff(graph.indptr)
-    linked = np.flatnonzero(degree)
+@kernel
+def _spread_homes(indptr: Array, indices: Array, weights: Array, centre_weights: Array, home: Array) -> None:
+    """Give each node without a `home` the first that a neighbour has, of the centres that are no heavier than it."""
+    for node in range(len(home)):
+        if home[node] < 0:
+            first = len(centre_weights)
+            for entry in range(indptr[node], indptr[node + 1]):
+                centre = home[indices[entry]]
+                if 0 <= centre < first and centre_weights[centre] <= weights[node]:
+                    first = centre
+            if first < len(centre_weights):
+                home[node] = first
+
+
+def _contracted(graph: Sparse, weights: Array, centres: Array) -> Sparse:
+    """The graph among `centres` (indices), with each other node merged into one that is near it, or dropped."""
+    home = np.full(len(weights), -1, np.int32)  # by node: an index into `centres`
+    home[centres] = np.arange(len(centres))
     for _ in range(MERGING_STEPS):
-        nearest = np.minimum.reduceat(home[graph.indices], graph.indptr[linked])
-        home[linked] = np.where(home[linked] == count, nearest, home[linked])
-    starts, ends = np.repeat(home, degree), home[graph.indices]
-    is_edge = (starts != ends) & (starts < count) & (ends < count)
-    edges = starts[is_edge], ends[is_edge]
-    return sp.csr_array((np.ones(is_edge.sum(), np.bool_), edges), shape=(count, count))
+        _spread_homes(graph.indptr, graph.indices, weights, weights[centres], home)
+    merged = np.flatnonzero(home >= 0).astype(np.int32)
+    members = sp.csr_array((np.ones(len(merged), np.bool_), (home[merged], merged)), (len(centres), len(weights)))
+    links = sparse_product(sparse_product(members, graph), members.T.tocsr())
+    links.setdiag(False)
+    links.eliminate_zeros()
+    return links
 
 
 def least_flops(graph: Sparse, weights: Array) -> float:
     """About a lower bound on the flops of any order, in a small part of the time that finding one takes.
 
-    Merging linked nodes of one weight never makes a graph harder to factor. In a pedigree, merging each animal into
-    a parent with many offspring leaves a graph of sires, which is small and holds much of the difficulty.
+    Merging a node into a linked one that is no heavier never makes a graph harder to factor. In a pedigree, merging
+    each animal into a parent with many offspring leaves a graph of sires, which holds much of the difficulty.
     """
     count = len(weights) // SHRINKAGE
     if not count or not graph.nnz:
         return 0.0
     centres = np.argsort(np.diff(graph.indptr), kind="stable")[-count:]
     hubs = np.arange(count - count // 2**6, count)
-    return order_with_last(_contracted(graph, centres), weights[centres], hubs).flops
+    return order_with_last(_contracted(graph, weights, centres), weights[centres], hubs).flops

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 
 from breedreml._config.terms import Curve
 from breedreml._io.tables.ids import positions
+from breedreml._linalg.counting import distinct
 from breedreml._linalg.products import compact
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError
@@ -42,7 +43,7 @@ class Factor:
     def _crossed_with(self, other: "Factor") -> "Factor":
         has_both = (self.codes >= 0) & (other.codes >= 0)
         pair_numbers = self.codes * len(other.labels) + other.codes
-        pairs, pair_of_record = np.unique(pair_numbers[has_both], return_inverse=True)
+        pairs, pair_of_record = distinct(pair_numbers[has_both], len(self.labels) * len(other.labels))
         codes = np.full(len(self.codes), -1)
         codes[has_both] = pair_of_record
         own_level, other_level = np.divmod(pairs, max(len(other.labels), 1))

@@ -104,6 +104,8 @@ class Records:
         observed = self.observed.copy()
         dropped = self.dropped.copy()
         for reason, flags in unusable.items():
+            if not flags.any():
+                continue
             lost = observed & flags.reshape(len(observed), -1)
             observed &= ~lost
             remains = observed.any(axis=1)
@@ -112,6 +114,8 @@ class Records:
             if partly := int(lost[remains].sum()):
                 log.info(f"  {count(partly, 'observation')} dropped from records that keep another trait: {reason}")
         kept = np.asarray(observed.any(axis=1))
+        if kept.all():
+            return replace(self, observed=observed, dropped=dropped)
         labels = {name: cells.filter(kept) for name, cells in self.labels.items()}
         numbers = {name: values[kept] for name, values in self.numbers.items()}
         lines, indices = self.lines[kept], self.rows[kept]

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from breedreml._linalg.least_squares import LeastSquares
-from breedreml._linalg.products import compact, cross
+from breedreml._linalg.products import compact, cross, scaled_rows
 from breedreml._linalg.rank import COVARIATE_TOLERANCE, own_shares
 from breedreml._model.data.columns import orthonormalizer
 from breedreml._model.design.fixed_parts import FixedPart, by_column, column_ranges
@@ -87,7 +87,7 @@ def _recipes(columns: Sparse, gram: Sparse, seen: Array, kept: Array, replaced: 
 def trait_basis(parts: list[FixedPart], columns: Sparse, trait: int, seen: Array) -> TraitBasis:
     """`seen` is a mask of the records that have the trait."""
     # Whether a column depends on others does not depend on the weights, which would only blur it.
-    gram = cross(compact(sp.diags_array(seen.astype(float)) @ columns), columns)
+    gram = cross(scaled_rows(seen, columns), columns)
     applies = by_column(parts, [part.traits[trait] for part in parts])
     is_covariate = by_column(parts, [part.is_covariate for part in parts])
     has_records = applies & (gram.diagonal() > 0)

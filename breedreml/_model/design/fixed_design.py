@@ -17,7 +17,7 @@ import scipy.sparse as sp
 from breedreml._config.schema import Model
 from breedreml._estimation.fixed_groups import FixedGroups
 from breedreml._linalg.least_squares import LeastSquares
-from breedreml._linalg.products import compact, cross
+from breedreml._linalg.products import compact, cross, scaled_rows
 from breedreml._model.data.records import Records
 from breedreml._model.design.fixed_basis import SharedBasis, TraitBasis, TraitFit, shared_basis, trait_basis
 from breedreml._model.design.fixed_messages import Message, log_messages, trait_messages
@@ -35,6 +35,7 @@ from breedreml._model.design.unstored_groups import NearlyDependentGroups, with_
 from breedreml._relationships.with_groups import PedigreeGroups
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.log import log
+from breedreml._runtime.threads import in_parallel
 
 
 @dataclass(frozen=True)
@@ -116,14 +117,15 @@ def _empty_design(records: int, traits: int) -> FixedDesign:
 
 def _trait_bases(parts: list[FixedPart], columns: Sparse, observed: Array) -> list[TraitBasis]:
     """By trait. Traits with the same records and terms get the same object."""
-    distinct: dict[tuple[bytes, tuple[bool, ...]], TraitBasis] = {}
-    bases = []
-    for trait, seen in enumerate(observed.T):
-        key = seen.tobytes(), tuple(part.traits[trait] for part in parts)
-        if key not in distinct:
-            distinct[key] = with_unstored_groups(parts, columns, trait, trait_basis(parts, columns, trait, seen))
-        bases.append(distinct[key])
-    return bases
+    keys = [(seen.tobytes(), *(part.traits[trait] for part in parts)) for trait, seen in enumerate(observed.T)]
+    first_alike = [keys.index(key) for key in keys]
+    distinct = sorted(set(first_alike))
+
+    def basis_of(trait: int) -> TraitBasis:
+        return with_unstored_groups(parts, columns, trait, trait_basis(parts, columns, trait, observed[:, trait]))
+
+    bases = dict(zip(distinct, in_parallel(basis_of, distinct), strict=True))
+    return [bases[trait] for trait in first_alike]
 
 
 def _trait_fit(
@@ -136,7 +138,7 @@ def _trait_fit(
     if shared.matrix is columns and (weights == 1).all():
         gram = basis.gram
     else:
-        gram = cross(compact(sp.diags_array(own_weights) @ shared.matrix), shared.matrix)
+        gram = cross(scaled_rows(own_weights, shared.matrix), shared.matrix)
     solver = LeastSquares(shared.matrix, own_weights, used, gram)
     return TraitFit(columns, basis, shared.transforms[trait], solver)
 
@@ -155,14 +157,23 @@ def _design(parts: list[FixedPart], observed: Array, response: Array, weights: A
     shared = shared_basis(columns, bases)
 
     least_squares = np.zeros(shared.fitted.shape)
-    group_solutions, messages = [], []
-    log_scale = 0.0
+    group_solutions: list[GroupSolution | None] = [None] * len(bases)
+    messages: list[list[Message]] = [[] for _ in bases]
+
+    def fit_traits(traits: list[int]) -> None:
+        """These share a basis."""
+        fit = _trait_fit(columns, bases[traits[0]], shared, traits[0], weights, unstored)
+        least_squares[:, traits] = fit.solver.coefficients(response[:, traits])
+        for trait in traits:
+            group_solutions[trait] = groups = group_solution(parts, trait, fit)
+            messages[trait] = trait_messages(parts, fit, groups)
+
+    sharing: dict[int, list[int]] = {}
     for trait, basis in enumerate(bases):
-        fit = _trait_fit(columns, basis, shared, trait, weights, unstored)
-        least_squares[:, trait] = fit.solver.coefficients(response[:, [trait]])[:, 0]
-        groups = group_solution(parts, trait, fit)
-        group_solutions.append(groups)
-        messages.append(trait_messages(parts, fit, groups))
+        sharing.setdefault(id(basis), []).append(trait)
+    in_parallel(fit_traits, sharing.values())
+    log_scale = 0.0
+    for basis, groups in zip(bases, group_solutions, strict=True):
         # Both transforms are triangular, so their determinants are the products of their diagonals.
         diagonal = back.diagonal() * basis.transform().diagonal()
         log_scale += float(np.log(np.abs(diagonal[basis.kept])).sum())

@@ -23,6 +23,7 @@ from breedreml._linalg.rank import COVARIATE_TOLERANCE, MAX_IN_LISTED_ORDER
 from breedreml._model.design.fixed_basis import TraitBasis
 from breedreml._model.design.fixed_parts import FixedPart, GroupsOf, by_column, column_ranges
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.threads import in_parallel
 
 # A group is in doubt if less than this share of its sum of squares is its own, or no more than rounding can leave.
 DOUBTFUL_SHARE = 1e-7
@@ -71,22 +72,30 @@ def _products(covariates: _Covariates, others: LeastSquares) -> _Products:
     count = covariates.ranges[-1].stop
     raw, explained = np.empty((count, count)), np.empty((count, count))
     neighbours = np.empty(count, np.int64)
-    groups_met = np.zeros(others.matrix.shape[1], np.int64)
     transposed = [compact(incidence.T) for incidence in covariates.incidences]
     with_others = [compact(each @ others.matrix) for each in transposed]  # Z'X
-    for effect, (ancestry, own) in enumerate(zip(covariates.ancestries, covariates.ranges, strict=True)):
-        with_own = [compact(each @ covariates.incidences[effect]) for each in transposed]  # Z'Z
-        to_others = compact(with_others[effect].T)
-        for strip in ancestry.groups.shares.strips():
-            columns = slice(own.start + strip.groups.start, own.start + strip.groups.stop)
-            totals = times(to_others, strip.shares)
-            neighbours[columns] = np.count_nonzero(totals, axis=0)
-            groups_met += np.count_nonzero(totals, axis=1)
-            coefficients = others.solve(totals)
-            for other, rows in enumerate(covariates.ranges):
-                shares = covariates.ancestries[other].groups.shares
-                raw[rows, columns] = shares.totals(times(with_own[other], strip.shares))
-                explained[rows, columns] = shares.totals(times(with_others[other], coefficients))
+    to_others = [compact(each.T) for each in with_others]
+    with_own = [[compact(each @ incidence) for each in transposed] for incidence in covariates.incidences]  # Z'Z
+
+    def fill(task: tuple[int, slice]) -> Array:
+        """The columns of a strip of one effect's groups. Returns how many of them each basis column meets."""
+        effect, groups = task
+        first = covariates.ranges[effect].start
+        columns = slice(first + groups.start, first + groups.stop)
+        strip = covariates.ancestries[effect].groups.shares.columns(groups)
+        totals = times(to_others[effect], strip)
+        meets = totals != 0
+        neighbours[columns] = meets.sum(axis=0)
+        coefficients = others.solve(totals)
+        for other, rows in enumerate(covariates.ranges):
+            shares = covariates.ancestries[other].groups.shares
+            raw[rows, columns] = shares.totals(times(with_own[effect][other], strip))
+            explained[rows, columns] = shares.totals(times(with_others[other], coefficients))
+        return meets.sum(axis=1, dtype=np.uint8)
+
+    by_effect = enumerate(ancestry.groups.shares for ancestry in covariates.ancestries)
+    tasks = [(effect, groups) for effect, shares in by_effect for groups in shares.ranges()]
+    groups_met = np.sum(in_parallel(fill, tasks), axis=0, dtype=np.int64)
     squares = raw.diagonal().copy()
     neighbours += np.count_nonzero(raw, axis=0) - (squares > 0)
     return _Products(raw - explained, squares, neighbours, groups_met)
@@ -146,11 +155,11 @@ def _null_directions(
     for low in range(0, len(with_records), DIRECTIONS_AT_ONCE):
         batch = with_records[low : low + DIRECTIONS_AT_ONCE]
         values = covariates.times(on_groups[:, batch])
-        errors = values - others.matrix @ others.coefficients(values)
+        errors = values - times(others.matrix, others.coefficients(values))
         on_groups[:, batch] -= solve(covariates.totals(errors))  # recovers the digits that G lacks
         values = covariates.times(on_groups[:, batch])
         on_others[:, batch] = -others.coefficients(values)
-        own = np.square(values + others.matrix @ on_others[:, batch]).sum(axis=0)
+        own = np.square(values + times(others.matrix, on_others[:, batch])).sum(axis=0)
         if (own > COVARIATE_TOLERANCE * products.squares[dropped[batch]]).any():
             raise NearlyDependentGroups
     return _Directions(on_groups, on_others)

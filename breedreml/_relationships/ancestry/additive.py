@@ -19,7 +19,7 @@ import scipy.sparse as sp
 from breedreml._estimation.family_records import ByFamily, OwnInformation
 from breedreml._estimation.relationship import Precision, Relationship
 from breedreml._linalg.pedigree_sweeps import Descent
-from breedreml._linalg.products import compact, times
+from breedreml._linalg.products import compact, scaled_rows, sparse_product, times
 from breedreml._linalg.sparse.cholesky import SparseCholesky
 from breedreml._relationships.ancestry.inbreeding import implied_diagonal, inbreeding_coefficients, mendelian_variances
 from breedreml._relationships.ancestry.parents import Pedigree
@@ -82,16 +82,18 @@ class Additive(Relationship):
 
     def parentage(self) -> Sparse:
         """Offspring x parents: a half for each known parent. A selfed animal's two halves add."""
-        animal, side = np.nonzero(self.pedigree.parents >= 0)
-        return sp.csr_array(
-            (np.full(len(animal), 0.5), (animal, self.pedigree.parents[animal, side])), shape=(self.size,) * 2
-        )
+        is_known = self.pedigree.parents >= 0
+        known = self.pedigree.parents[is_known]
+        starts = np.append(0, np.cumsum(is_known)[1::2])
+        shares = compact(sp.csr_array((np.full(len(known), 0.5), known, starts), shape=(self.size,) * 2))
+        shares.sum_duplicates()
+        return shares
 
     @cached_property
     def inverse(self) -> Sparse:
         """Henderson's rules, as T^-1' D^-1 T^-1."""
-        deviations = compact(sp.eye_array(self.size) - self.parentage())
-        return compact(deviations.T.tocsr() @ (sp.diags_array(1 / self.variances) @ deviations))
+        deviations = compact(sp.eye_array(self.size, format="csr") - self.parentage())
+        return compact(sparse_product(deviations.T.tocsr(), scaled_rows(1 / self.variances, deviations)))
 
     def precision(self) -> Precision:
         return Precision(self.inverse, float(np.log(self.variances).sum()))

@@ -11,8 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from breedreml._linalg.short_vectors import LANES, load, store
 from breedreml._runtime.arrays import Array
-from breedreml._runtime.jit import kernel
+from breedreml._runtime.jit import helper, kernel
 
 UNKNOWN = -1
 
@@ -100,22 +101,29 @@ def loops(parents: Array, limit: int) -> Loops:
     return Loops(is_own_parent | in_tangle, chains)
 
 
+@helper
+def _add_half(values: Array, target: int, source: int) -> None:
+    """Of one animal's row to another's."""
+    sides = values.shape[1]
+    for side in range(0, sides, LANES):
+        place, rest = target * sides + side, sides - side
+        store(values, place, rest, load(values, place, rest) + 0.5 * load(values, source * sides + side, rest))
+
+
 @kernel
 def _pass_down(parents: Array, values: Array) -> None:
     for animal in range(len(parents)):
-        for parent in parents[animal]:
-            if parent >= 0:
-                for side in range(values.shape[1]):
-                    values[animal, side] += 0.5 * values[parent, side]
+        for which in range(2):
+            if parents[animal, which] >= 0:
+                _add_half(values, animal, parents[animal, which])
 
 
 @kernel
 def _pass_up(parents: Array, values: Array) -> None:
     for animal in range(len(parents) - 1, -1, -1):
-        for parent in parents[animal]:
-            if parent >= 0:
-                for side in range(values.shape[1]):
-                    values[parent, side] += 0.5 * values[animal, side]
+        for which in range(2):
+            if parents[animal, which] >= 0:
+                _add_half(values, parents[animal, which], animal)
 
 
 @kernel

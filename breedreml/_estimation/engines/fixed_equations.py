@@ -1,0 +1,61 @@
+"""The factor of X'R^-1 X, by which the iterative engine absorbs the fixed effects.
+
+Where every record has every trait, and the traits have the same fixed effects and one R, that matrix is
+
+    X_1' D X_1 (x) R^-1        for one trait's design X_1, and the weights D
+
+One trait's factor then serves them all, whatever R is, and is smaller by the square of their number.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix
+from breedreml._estimation.engines.equations import Equations
+from breedreml._estimation.engines.structure import Structure
+from breedreml._linalg.products import transform
+from breedreml._linalg.sparse.cholesky import SparseCholesky
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.ranks import ALONE, Ranks
+
+
+@dataclass(frozen=True)
+class FixedFactor:
+    """Over all the records, at one set of variances."""
+
+    cholesky: SparseCholesky
+    unknown: Array  # by ordered equation: its index among the fixed unknowns, or among one trait's
+    residual: Array | None  # R, if the factor is one trait's
+    ranks: Ranks = ALONE  # those that each hold a part of every right-hand side
+
+    def solve(self, sides: Array) -> Array:
+        """(X'R^-1 X)^-1 times (columns x traits) x sides."""
+        traits = 1 if self.residual is None else len(self.residual)
+        by_row = sides.reshape(-1, traits * sides.shape[1])
+        x = np.zeros(by_row.shape)
+        x[self.unknown] = self.cholesky.solve(self.ranks.total(by_row.take(self.unknown, axis=0)))
+        if self.residual is not None:
+            x = transform(self.residual, x.reshape(len(x), traits, -1))
+        return x.reshape(sides.shape)
+
+
+class FixedEquations:
+    """For `equations` that have no random block."""
+
+    def __init__(self, equations: Equations) -> None:
+        self.equations = factored = equations
+        model = equations.model
+        self.is_shared = model.traits > 1 and model.has_equal_fixed_effects
+        if self.is_shared:
+            first = {name: getattr(model, name)[:, :1].copy() for name in ("response", "observed", "fitted")}
+            factored = Equations(replace(model, **first))
+            factored.set_covariances([], [np.ones((1, 1))])
+        self.matrix = CoefficientMatrix(Structure(factored, range(1), uses=1), SparseCholesky)
+
+    def factor(self) -> FixedFactor:
+        """At the equations' present variances. It overwrites the last one."""
+        if self.is_shared:
+            return FixedFactor(self.matrix.factored(), self.matrix.unknown, self.equations.residuals[0])
+        self.matrix.factor()
+        return FixedFactor(self.matrix.factored(), self.matrix.unknown, None)
