@@ -27,11 +27,8 @@ def test_a_job_passes(seed):
 
 @pytest.mark.parametrize("seed", [569, 1870, 1039, 1096])
 def test_a_search_converges_where_its_steps_are_mostly_noise(seed):
-    """The first two have a factor that vanishes, and the others three singular matrices.
-
-    Only convergence is asked: in 1039, rounding still decides a rank, and with it the standard errors.
-    """
-    assert not [fault for fault in checks.judge(generate(seed)).faults if "did not converge" in fault]
+    """The first two have a factor that vanishes. The others have three singular matrices, one only just so."""
+    assert not checks.judge(generate(seed)).faults
 
 
 def first_with(*features):

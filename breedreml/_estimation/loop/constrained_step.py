@@ -27,6 +27,9 @@ from breedreml._runtime.arrays import Array
 MAX_STEPS = 100
 # Closer to the boundary than this, the interior-point equations lose their digits.
 FINAL_GAP = 1e-10
+LARGEST_IN_DOUBT = 1e-3  # an eigenvalue that the last gap may have kept off its floor
+LONGEST_POLISH = 1e-2
+ROUNDING = 1e-11
 
 
 def _longest_step(matrix: Array, change: Array) -> float:
@@ -88,18 +91,16 @@ class _Cone:
 
 
 def _polish(
-    space: ParameterSpace, cones: list[_Cone], point: Array, slope: Callable[[Array], Array], information: Array
+    cones: list[_Cone], pinned: list[int], point: Array, slope: Callable[[Array], Array], information: Array
 ) -> Array:
-    """Finish an interior point by Newton's method, with the small eigenvalues held exactly on their floors.
+    """Finish an interior point by Newton's method, with each cone's `pinned` smallest eigenvalues on their floor.
 
     `slope` gives the quadratic model's gradient at a point. Each iteration goes back onto the boundary, and then takes
     the best step along it.
     """
-    # An eigenvalue is on its floor if its multiplier has outgrown it.
-    pinned = [int((np.linalg.eigvalsh(cone.slack - cone.multiplier) < 0).sum()) for cone in cones]
     for _ in range(3):
         system = information.copy()
-        back = np.zeros(space.size)
+        back = np.zeros(len(point))
         bases = []
         for cone, count in zip(cones, pinned, strict=True):
             values, vectors = np.linalg.eigh(cone.slack_at(point))
@@ -118,6 +119,25 @@ def _polish(
         along = np.linalg.solve(basis.T @ system @ basis, basis.T @ (slope(point) - system @ back))
         point = point + back + basis @ along
     return point
+
+
+def _on_floors(cones: list[_Cone], point: Array, slope: Callable[[Array], Array], information: Array) -> Array:
+    """The maximum that an interior point is near, with exact ranks. It is that point itself if none is found.
+
+    An eigenvalue is on its floor if its multiplier has outgrown it. Where the model presses only lightly, both are
+    still small and that tells nothing. Such an eigenvalue is pinned once it is seen to fall below its floor.
+    """
+    pinned = [int((np.linalg.eigvalsh(cone.slack - cone.multiplier) < 0).sum()) for cone in cones]
+    while True:
+        polished = _polish(cones, pinned, point, slope, information)
+        outside = [k for k, cone in enumerate(cones) if np.linalg.eigvalsh(cone.slack_at(polished))[0] < -ROUNDING]
+        if not outside:
+            return polished if np.abs(polished - point).max() < LONGEST_POLISH else point
+        in_doubt = [k for k in outside if (np.linalg.eigvalsh(cones[k].slack) < LARGEST_IN_DOUBT).sum() > pinned[k]]
+        if not in_doubt:
+            return point
+        for k in in_doubt:
+            pinned[k] += 1
 
 
 def constrained_step(space: ParameterSpace, vector: Array, gradient: Array, information: Array) -> Array:
@@ -154,6 +174,4 @@ def constrained_step(space: ParameterSpace, vector: Array, gradient: Array, info
         if gap < FINAL_GAP:
             break
         shrinkage = _shrinkage_after(length)
-    polished = _polish(space, cones, point, slope, information)
-    is_sound = np.abs(polished - point).max() < 1e-2 and space.margin(polished) > -1e-11
-    return (polished if is_sound else point) - vector
+    return _on_floors(cones, point, slope, information) - vector

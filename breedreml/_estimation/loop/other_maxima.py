@@ -3,7 +3,8 @@
 With few records the likelihood can have several maxima. They differ in which term takes a share of the variance, or
 in the sign of a correlation that has gone to 1, so at least one lies on the boundary. A search climbs only the nearest.
 Small fits cost little, so one that ends on the boundary is tried again from starts that favour each term in turn, and
-from the opposite correlations. A matrix of few factors has starts of its own: see `other_loadings.py`.
+from the opposite correlations. A matrix of few factors has more starts, in data of any size: see
+`other_loadings.py`.
 """
 
 from collections.abc import Iterator
@@ -57,6 +58,7 @@ def _searches(likelihood: Likelihood, best: Maximum) -> Iterator[Search]:
     space = best.space
     if best.loadings:
         yield from searches_among_loadings(best, likelihood.engine.model.observations)
+    if likelihood.engine.model.records > MOST_RECORDS:
         return
     for start in _starts(space, best.vector):
         if space.margin(start) > 0:  # held elements can make it impossible
