@@ -90,14 +90,11 @@ def _single_step(whole: ImputedUnknowns, recorded: list[Array], team: list[Ranks
     additive = whole.additive
     metafounders = additive.count if isinstance(additive, MetafounderAdditive) else 0
     always_shared = np.append(np.arange(metafounders), whole.genotyped[0])  # so that each rank has a genotyped animal
-    number = np.full(additive.size, -1)  # among the genotyped
-    number[whole.genotyped] = np.arange(len(whole.genotyped))
+    count = len(whole.genotyped)
     for holding in holdings(additive.pedigree, additive.inverse, recorded, always_shared, team):
-        genotyped = np.flatnonzero(number[holding.levels] >= 0)
-        places = Places(number[holding.levels[genotyped]], len(whole.genotyped), holding.shared.ranks)
-        subset_inverse = HeldSubsetInverse(whole.subset_inverse, places, genotyped >= holding.first_counted)
-        genomic = _summed(whole.genomic, places)
-        unknowns = ImputedUnknowns(HeldAdditive(additive, holding), genotyped, subset_inverse, genomic.unknowns)
+        genomic = _summed(whole.genomic, Places(np.arange(count), count, holding.shared.ranks))
+        imputation = whole.imputation.held(holding.levels)
+        unknowns = ImputedUnknowns(HeldAdditive(additive, holding), imputation, genomic.unknowns)
         nodes = np.concatenate([holding.levels, after(whole.animals, genomic.nodes)])
         yield Part(unknowns, holding.levels, nodes, holding.shared.count, genomic.is_divided)
 
@@ -105,7 +102,8 @@ def _single_step(whole: ImputedUnknowns, recorded: list[Array], team: list[Ranks
 def _held_shares(whole: Shares, held: ImputedUnknowns, animals: Array) -> Shares:
     if isinstance(whole, AlteredShares):
         unaltered = _held_shares(whole.whole, held, animals)
-        return AlteredShares(unaltered, held.additive, held.genotyped, held.subset_inverse)
+        subset_inverse = HeldSubsetInverse(held.imputation, held.additive.descent().shared)
+        return AlteredShares(unaltered, held.additive, held.genotyped, subset_inverse)
     assert isinstance(whole, GroupShares)
     return GroupShares(held.additive.pedigree, compact(whole.direct[animals]))
 

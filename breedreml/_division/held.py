@@ -22,9 +22,10 @@ from breedreml._linalg.products import compact
 from breedreml._relationships.ancestry.additive import Additive, SubsetInverse
 from breedreml._relationships.ancestry.metafounders import MetafounderAdditive
 from breedreml._relationships.ancestry.parents import renumbered
+from breedreml._relationships.markers.imputation import Imputation
 from breedreml._relationships.markers.marker_matrix import flat
 from breedreml._runtime.arrays import Array, Sparse
-from breedreml._runtime.ranks import Ranks
+from breedreml._runtime.ranks import Ranks, SharedRows
 
 
 def _needs_the_whole(*_: object, **__: object) -> NoReturn:
@@ -110,10 +111,12 @@ class Places(NamedTuple):
 class HeldSubsetInverse(SubsetInverse):
     """A22^-1 among a rank's genotyped animals, from a solution to a right-hand side. Every rank has the factor."""
 
-    def __init__(self, whole: SubsetInverse, places: Places, is_counted: Array) -> None:
-        """`is_counted` masks the animals that this rank speaks for, so that just one rank does for each."""
-        self.whole, self.places = whole, places
-        self.counts = is_counted[:, None].astype(np.float64)
+    def __init__(self, imputation: Imputation, shared: SharedRows) -> None:
+        rows, numbers, count = imputation.genotyped
+        self.whole = imputation.subset_inverse
+        self.places = Places(np.arange(count)[numbers], count, shared.ranks)
+        # Just one rank speaks for each animal: the first, for the shared ones.
+        self.counts = ((rows >= shared.count) | (shared.ranks.rank == 0))[:, None].astype(np.float64)
 
     def apply(self, x: Array) -> Array:
         product = self.whole.apply(self.places.summed(self.counts * x))

@@ -16,6 +16,7 @@ import scipy.linalg
 
 from breedreml._estimation.loadings import FactorStructure
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.jit import kernel
 
 # The smallest eigenvalues used, as shares of a trait's variance. They stand in for zero: the gradient
 # there is the limit that tells whether a variance should come back. The residual's is higher, because
@@ -123,17 +124,25 @@ def floored(matrix: Array, floor: float) -> Array:
     return lower @ lower.T
 
 
+@kernel
+def _pair_products(left: Array, right: Array, rows: Array, columns: Array, out: Array) -> None:
+    for a in range(len(rows)):
+        i, j = np.uint64(rows[a]), np.uint64(columns[a])
+        for b in range(len(rows)):
+            k, m = np.uint64(rows[b]), np.uint64(columns[b])
+            total = left[i, k] * right[j, m] + left[j, m] * right[i, k]
+            total += left[i, m] * right[j, k] + left[j, k] * right[i, m]
+            out[a, b] = total * (0.5 if i == j else 1.0) * (0.5 if k == m else 1.0)
+
+
 def pair_products(left: Array, right: Array, rows: Array, columns: Array) -> Array:
     """The matrix of tr(E_a left E_b right), for the elements a and b that the indices `rows` and `columns` list.
 
     E_a has ones at element a and at its mirror image, so it is the derivative of a symmetric matrix by that element.
     """
-    share = np.where(rows == columns, 0.5, 1.0)
-    by_row = rows[:, None]
-    by_column = columns[:, None]
-    total = left[by_row, rows] * right[by_column, columns] + left[by_column, columns] * right[by_row, rows]
-    total += left[by_row, columns] * right[by_column, rows] + left[by_column, rows] * right[by_row, columns]
-    return total * np.outer(share, share)
+    total = np.empty((len(rows), len(rows)))
+    _pair_products(*(np.array(each, order="C") for each in (left, right, rows, columns)), total)
+    return total
 
 
 def null_space_changes(null: Array, rows: Array, columns: Array) -> Array:

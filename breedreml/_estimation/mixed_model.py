@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from breedreml._estimation.fixed_groups import FixedGroups
 from breedreml._estimation.relationship import Relationship
 from breedreml._linalg.counting import distinct_rows
-from breedreml._linalg.products import compact, times
+from breedreml._linalg.products import compact, times, transform, transposed_times
 from breedreml._runtime.arrays import Array, Sparse
 
 
@@ -62,14 +62,24 @@ class RandomBlock:
     def spread(self, values: Array, traits: int) -> Array:
         """Z u: from levels x components x sides to records x traits x sides."""
         out = np.zeros((self.effects[0].shape[0], traits, values.shape[2]))
-        for component, (effect, trait) in enumerate(zip(self.effect_of, self.trait_of, strict=True)):
-            out[:, trait] += times(self.effects[effect], values[:, component])
+        for effect, design in enumerate(self.effects):
+            by_trait = values if self._is_plain(traits) else transform(self.selector(effect, traits), values)
+            times(design, by_trait, out, add=True)
         return out
 
     def gather(self, values: Array) -> Array:
         """Z' v: from records x traits x sides to levels x components x sides."""
-        parts = zip(self.effect_of, self.trait_of, strict=True)
-        return np.stack([self.effects[effect].T @ values[:, trait] for effect, trait in parts], axis=1)
+        traits = values.shape[1]
+        if self._is_plain(traits):
+            return transposed_times(self.effects[0], values)
+        out = np.zeros((self.effects[0].shape[1], self.width, values.shape[2]))
+        for effect, design in enumerate(self.effects):
+            transform(self.selector(effect, traits).T, transposed_times(design, values), out=out, add=True)
+        return out
+
+    def _is_plain(self, traits: int) -> bool:
+        """Whether the components are the traits themselves."""
+        return len(self.effects) == 1 and np.array_equal(self.trait_of, np.arange(traits))
 
 
 @dataclass(frozen=True)

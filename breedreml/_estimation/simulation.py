@@ -6,7 +6,7 @@ Fixed effects are left out, since everything that the draws serve is invariant t
 import numpy as np
 
 from breedreml._estimation.mixed_model import MixedModel
-from breedreml._linalg.products import transform
+from breedreml._linalg.products import summed_products, transform
 from breedreml._runtime.arrays import Array
 
 
@@ -16,15 +16,17 @@ def _symmetric_root(matrix: Array) -> Array:
     return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
-def squares_of(model: MixedModel, projected: Array, scores: list[Array]) -> list[Array]:
+def squares_of(model: MixedModel, projected: Array, scores: list[Array], classes: int) -> list[Array]:
     """For each covariance matrix S, the sum of y'P (dV/dS) Py over some responses, from their `Solution`.
 
-    For a response drawn from the model, its expectation is tr(P dV/dS).
+    `classes` counts the residual matrices. For a response drawn from the model, its expectation is tr(P dV/dS).
     """
     by_block = zip(model.blocks, scores, strict=True)
-    totals = [np.einsum("lis,ljs->ij", block.gather(projected), own) for block, own in by_block]
-    squares = np.einsum("ris,rjs->rij", projected, projected) / model.weights[:, None, None]
-    return totals + [squares[model.residual_class == k].sum(axis=0) for k in range(len(model.class_sizes))]
+    totals = [summed_products(block.gather(projected), own) for block, own in by_block]
+    for k in range(classes):
+        scales = (model.residual_class == k) / model.weights
+        totals.append(summed_products(projected, projected, scales))
+    return totals
 
 
 def simulate(model: MixedModel, matrices: list[Array], rng: np.random.Generator, count: int) -> Array:

@@ -16,7 +16,7 @@ from breedreml._linalg.short_vectors import LANES, load, store, zeros
 from breedreml._linalg.stacks import inverted, pieces, sandwiched
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.jit import helper, kernel
-from breedreml._runtime.threads import MIN_SHARED_WORK, in_parallel, over_ranges, thread_count
+from breedreml._runtime.threads import MIN_SHARED_WORK, in_parallel, over_ranges, summed_over_ranges, thread_count
 
 # dgemm does about this many operations in the time that a sparse product does one.
 DENSE_ADVANTAGE = 50
@@ -199,6 +199,28 @@ def transform(
     rows = _transform_vectors if has_vectors else _transform_rows
     over_ranges(rows, len(x), work, stack, which, scales, np.ascontiguousarray(x, np.float64), out, add)
     return out
+
+
+@kernel
+def _sum_products(start: int, stop: int, left: Array, right: Array, scales: Array, totals: Array) -> None:
+    height, width, sides = left.shape[1], right.shape[1], left.shape[2]
+    for row in range(start, stop):
+        scale = scales[row] if len(scales) else 1.0
+        for i in range(height if scale else 0):
+            for j in range(width):
+                total = zeros()
+                for side in range(0, sides, LANES):
+                    first = load(left, (row * height + i) * sides + side, sides - side)
+                    total += first * load(right, (row * width + j) * sides + side, sides - side)
+                place = (i * width + j) * LANES
+                store(totals, place, LANES, load(totals, place, LANES) + scale * total)
+
+
+def summed_products(left: Array, right: Array, scales: Array | None = None) -> Array:
+    """The sum over rows r of `scales[r] * left[r] @ right[r].T`. Both are rows x a few x sides."""
+    arguments = np.ascontiguousarray(left), np.ascontiguousarray(right), np.empty(0) if scales is None else scales
+    by_lane = np.zeros((left.shape[1], right.shape[1], LANES))
+    return summed_over_ranges(_sum_products, len(left), left.size * right.shape[1], by_lane, *arguments).sum(axis=2)
 
 
 def congruent(matrix: Array, stack: Array) -> Array:

@@ -13,12 +13,13 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.sparse as sp
 
+from breedreml._estimation.engines.level_forms import Reach, forms_by_factor, forms_by_inverse, inner_products
 from breedreml._estimation.engines.marginal import PEV_TILE, MarginalEngine
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._estimation.relationship import Identity
 from breedreml._linalg import dense
 from breedreml._linalg.products import compact, times
-from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import helper, kernel
 from breedreml._runtime.threads import over_ranges, summed_over_ranges
 
@@ -101,15 +102,6 @@ def _block_traces(start: int, stop: int, z: _Design, k: Array, matrix: Array, tr
                     sums[z.component[second]] += element * z.value[second] * _related(k, level, z.level[second])
 
 
-def _products(left: list[Array], right: list[Array]) -> Array:
-    """For each level, the inner products of its columns in `left` and `right`: levels x components x components.
-
-    Each list has a matrix of rows x levels for each component.
-    """
-    by_components = np.array([[np.einsum("ol,ol->l", one, other) for other in right] for one in left])
-    return by_components.transpose(2, 0, 1)
-
-
 def recorded_relationships(model: MixedModel) -> list[Array]:
     """Each block's K among its recorded levels, as a dense matrix. An empty matrix stands for the identity."""
     kernels = []
@@ -188,10 +180,13 @@ class DenseEngine(MarginalEngine):
         responses[self.model.observed] = dense.triangular_product(self.matrix, normal, transposed=True)
         return responses
 
-    def traces(self, solves_follow: bool = False) -> list[Array]:
+    def _hold_inverse(self) -> None:
         if not self.is_inverse:
             dense.invert(self.matrix)
             self.is_inverse = True
+
+    def traces(self, solves_follow: bool = False) -> list[Array]:
+        self._hold_inverse()
         diagonal = self.matrix.diagonal().copy()
         if self.restricted:  # turn V^-1 into P
             dense.add_gram(self.matrix, self.correction, -1.0)
@@ -215,28 +210,29 @@ class DenseEngine(MarginalEngine):
     def _errors_of(self, block: int, levels: Array) -> Array:
         """The prediction error covariances of some `levels` (indices): levels x components x components.
 
-        For level l they are K_ll S - B'PB, where B is the covariance of the observations with the level's effects.
+        For level l they are K_ll S - S W S, where W has k'Z_c'P Z_d k for components c and d, and k is K's column l.
         """
-        term = self.model.blocks[block]
-        covariance = self.roots[block] @ self.roots[block].T
-        errors = term.relationship.diagonal()[levels, None, None] * covariance
-        # Z (I (x) a column of S), for each component. Times a column of K, it is a column of B.
-        identity = sp.eye_array(len(term.recorded_levels))
-        by_component: list[Sparse] = [
-            compact(self.designs[block] @ sp.kron(identity, column[:, None])) for column in covariance.T
-        ]
-        if self.is_inverse and len(levels) * term.width > len(self.matrix) / 3:
-            self._factor()  # with a factor, half a solve is enough
-        step = max(PEV_TILE // (len(self.matrix) * term.width), 1)
+        term, size = self.model.blocks[block], len(self.matrix)
+        by_level = compact(self.designs[block].T)
+        reaches = [Reach.of(by_level[component :: term.width]) for component in range(term.width)]
+        rows = sum(len(reach.levels) for reach in reaches)
+        by_inverse = len(levels) * rows**2 + (0 if self.is_inverse else 2 / 3 * size**3)  # in flops
+        by_factor = len(levels) * term.width * size**2 + (size**3 / 3 if self.is_inverse else 0)
+        if by_inverse < by_factor:
+            self._hold_inverse()
+        elif self.is_inverse:
+            self._factor()
+        forms = forms_by_inverse if self.is_inverse else forms_by_factor
+
+        explained = np.empty((len(levels), term.width, term.width))
+        corrections = [times(reach.design, self.correction.T).T for reach in reaches]
+        step = max(PEV_TILE // max(rows if self.is_inverse else size * term.width, 1), 1)
         for low in range(0, len(levels), step):
             batch = slice(low, low + step)
             related = term.relationship.submatrix(term.recorded_levels, levels[batch])
-            sides = [times(design, related) for design in by_component]
-            if self.is_inverse:
-                errors[batch] -= _products(sides, [self._weigh(side) for side in sides])
-            else:
-                halves = [dense.substitute(self.matrix, side) for side in sides]
-                errors[batch] -= _products(halves, halves)
-            fixed = [dense.multiply(self.correction, side) for side in sides]
-            errors[batch] += _products(fixed, fixed)
-        return errors
+            columns = [related[reach.levels] for reach in reaches]
+            del related
+            fixed = [dense.multiply(*pair) for pair in zip(corrections, columns, strict=True)]
+            explained[batch] = forms(self.matrix, reaches, columns) - inner_products(fixed)
+        covariance = self.roots[block] @ self.roots[block].T
+        return term.relationship.diagonal()[levels, None, None] * covariance - covariance @ explained @ covariance

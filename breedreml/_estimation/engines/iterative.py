@@ -28,6 +28,7 @@ from breedreml._estimation.engines.base import Engine, Solution
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._estimation.reliabilities.approximate_errors import approximate_errors
 from breedreml._estimation.reliabilities.record_projections import approximate_projections
+from breedreml._estimation.simulation import squares_of
 from breedreml._linalg import dense
 from breedreml._linalg.conjugate_gradients import conjugate_gradients
 from breedreml._linalg.products import transform
@@ -308,11 +309,8 @@ class IterativeEngine(Engine):
             rng = np.random.default_rng([self.controls.seed, batch.start])
             responses = self.simulated(rng, batch.stop - batch.start)
             solution = self.equations.solution(responses, self._roughly(_Batch("sample", batch.start), responses))
-            for k, (block, scores) in enumerate(zip(model.blocks, self.whole_scores(solution), strict=True)):
-                totals[k] += np.einsum("lis,ljs->ij", block.gather(solution.projected), scores)
-            squares = np.einsum("ris,rjs->rij", solution.projected, solution.projected) / model.weights[:, None, None]
-            for k in range(len(self.residuals)):
-                totals[len(model.blocks) + k] += squares[model.residual_class == k].sum(axis=0)
+            squares = squares_of(model, solution.projected, self.whole_scores(solution), len(self.residuals))
+            totals = [total + each for total, each in zip(totals, squares, strict=True)]
         progress("Monte Carlo samples", samples, samples)
         return [self.ranks.total(total + total.T) / (2 * samples) for total in totals]
 

@@ -90,7 +90,8 @@ class EarlyLikelihood(Likelihood):
         total = np.zeros(self.space.size)
         for done in range(0, self.samples, at_once):
             solution = engine.solve(engine.simulated(self.rng, min(at_once, self.samples - done)))
-            total += self._by_parameter(squares_of(model, solution.projected, solution.scores))
+            squares = squares_of(model, solution.projected, solution.scores, len(engine.residuals))
+            total += self._by_parameter(squares)
         return total / self.samples
 
     def derivatives(self, may_be_far: bool = False) -> Derivatives:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
+from scipy.linalg import lapack
 
 from breedreml._estimation.covariances import ParameterSpace, floored, null_space_changes, root
 from breedreml._estimation.loadings import AllLoadings
@@ -29,6 +30,7 @@ SECANT_DRIFT = 0.25
 # The rest of the pressure keeps a step on the boundary.
 PRESSURE_TAKEN_OFF = 0.9
 CLEARLY_LONGER = 1.2
+LEAST_CURVATURE = 1e-12
 
 
 class Proposal(NamedTuple):
@@ -52,6 +54,17 @@ def newton_step(space: ParameterSpace, vector: Array, gradient: Array, informati
     return constrained_step(space, vector, gradient, information), True
 
 
+def _root_and_inverse(information: Array) -> tuple[Array, Array]:
+    """L with LL' the information, once that is positive definite, and L^-1. Cholesky's is much the quickest."""
+    lower, failure = lapack.dpotrf(information, lower=True)
+    if not failure:
+        back, _ = lapack.dtrtri(lower, lower=True)
+        if np.vdot(back, back) < 1 / LEAST_CURVATURE:  # the trace of the inverse
+            return lower, back
+    lower = root(information, LEAST_CURVATURE)
+    return lower, np.linalg.inv(lower)
+
+
 def with_secants(trail: list[Visit], base: Array | None = None, bending: Array | None = None) -> Array:
     """An information matrix, the latest average by default, corrected by how the gradient has changed.
 
@@ -64,8 +77,8 @@ def with_secants(trail: list[Visit], base: Array | None = None, bending: Array |
     latest = trail[-1]
     average = latest.derivatives.information
     bending = np.zeros(average.shape) if bending is None else bending
-    lower = root(regularized((average if base is None else base) + bending), 1e-12)
-    back = np.linalg.inv(lower)
+    information = regularized((average if base is None else base) + bending)
+    lower, back = _root_and_inverse(information)
     steps = []
     misses = []
     for (before, old), (after, new) in pairwise(trail):
@@ -90,14 +103,18 @@ def with_secants(trail: list[Visit], base: Array | None = None, bending: Array |
     if not steps:
         return lower @ lower.T
 
+    # The correction lies within the few directions that these span.
+    span, _ = np.linalg.qr(np.transpose(steps + misses))
+    in_span, missed = np.array(steps) @ span, np.array(misses) @ span
     # The correction C solves C S + S C = M + M', for S = steps' steps and M = misses' steps. That is diagonal along
     # S's eigenvectors. A small ridge leaves C at zero in the directions that no step has explored.
-    spread, axes = np.linalg.eigh(np.transpose(steps) @ steps)
-    evidence = axes.T @ np.transpose(misses) @ steps @ axes
+    spread, axes = np.linalg.eigh(in_span.T @ in_span)
+    evidence = axes.T @ missed.T @ in_span @ axes
     correction = axes @ ((evidence + evidence.T) / (spread[:, None] + spread + 1e-3)) @ axes.T
     values, vectors = np.linalg.eigh(correction)
     # A few secants are not trusted to change any curvature more than tenfold.
-    return lower @ (vectors * np.clip(1 + values, 0.1, 10)) @ vectors.T @ lower.T
+    directions = lower @ (span @ vectors)
+    return lower @ lower.T + (directions * np.clip(values, -0.9, 9)) @ directions.T
 
 
 def step_along_boundary(space: ParameterSpace, trail: list[Visit], plain: Array) -> Array:
@@ -132,7 +149,7 @@ def convex(space: ParameterSpace, vector: Array, observed: Array, average: Array
     ]
     normals = scipy.linalg.block_diag(*across)
     stiff = normals @ normals.T @ average @ normals @ normals.T
-    lower = root(regularized(average + stiff), 1e-12)
+    lower = root(regularized(average + stiff), LEAST_CURVATURE)
     back = np.linalg.inv(lower)
     return lower @ floored(back @ (observed + stiff) @ back.T, 0.1) @ lower.T
 

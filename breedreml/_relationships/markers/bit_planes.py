@@ -42,20 +42,45 @@ def _transpose(start: int, stop: int, packed: Array, planes: Array, homozygous: 
             planes[animal, 0, word], planes[animal, 1, word] = homozygous[source], positive[source]
 
 
-def bit_planes(genotypes: Genotypes) -> Array:
-    """The two planes of each animal: animals x 2 x words. A missing call counts as a heterozygote."""
-    # Vector loads are a quarter quicker when each plane begins on a cache line.
-    words = math.ceil(genotypes.markers / (64 * WORDS_IN_LINE)) * WORDS_IN_LINE
-    size = genotypes.animals * 2 * words
+def _empty_planes(count: int, bits: int) -> Array:
+    """Count x 2 x words. Vector loads are a quarter quicker when each plane begins on a cache line."""
+    words = math.ceil(bits / (64 * WORDS_IN_LINE)) * WORDS_IN_LINE
+    size = count * 2 * words
     storage = np.empty(size + WORDS_IN_LINE, np.uint64)
     address_in_words = storage.ctypes.data // storage.itemsize
     first = -address_in_words % WORDS_IN_LINE
-    planes = storage[first : first + size].reshape(genotypes.animals, 2, words)
+    return storage[first : first + size].reshape(count, 2, words)
+
+
+@kernel
+def _select(start: int, stop: int, packed: Array, animals: Array, planes: Array) -> None:
+    """Fill the planes of markers `start:stop`, with a bit for each of the `animals`."""
+    for marker in range(start, stop):
+        for word in range(planes.shape[2]):
+            homozygous = positive = np.uint64(0)
+            for bit in range(min(64, len(animals) - 64 * word)):
+                animal = animals[np.uint64(64 * word + bit)]
+                code = (packed[marker, np.uint64(animal >> 2)] >> (2 * (animal & 3))) & 3
+                homozygous |= np.uint64((code == 0) | (code == 3)) << np.uint64(bit)
+                positive |= np.uint64(code == 0) << np.uint64(bit)
+            planes[marker, 0, word], planes[marker, 1, word] = homozygous, positive
+
+
+def planes_by_marker(genotypes: Genotypes, animals: Array) -> Array:
+    """As `bit_planes` with the roles exchanged: markers x 2 x words, for the animals with these indices."""
+    planes = _empty_planes(genotypes.markers, len(animals))
+    over_ranges(_select, len(planes), len(planes) * len(animals), genotypes.data, animals, planes)
+    return planes
+
+
+def bit_planes(genotypes: Genotypes) -> Array:
+    """The two planes of each animal: animals x 2 x words. A missing call counts as a heterozygote."""
+    planes = _empty_planes(genotypes.animals, genotypes.markers)
 
     def fill(start: int, stop: int) -> None:
         _transpose(start, stop, genotypes.data, planes, *np.empty((2, 4 * genotypes.data.shape[1]), np.uint64))
 
-    over_ranges(fill, words, genotypes.data.size)
+    over_ranges(fill, planes.shape[2], genotypes.data.size)
     return planes
 
 
@@ -67,7 +92,9 @@ def _product(first: Array, second: Array, word: int) -> int:
 
 
 @kernel
-def _add_products(start: int, stop: int, planes: Array, rows: Array, columns: Array, upper: bool, out: Array) -> None:
+def _add_products(
+    start: int, stop: int, planes: Array, rows: Array, columns: Array, upper: bool, scale: float, out: Array
+) -> None:
     """`add_products` for rows `start:stop`, two rows by two columns at a time, which halves the loads.
 
     With an odd count, the last row or column is paired with itself. Its second product is then multiplied by
@@ -87,18 +114,18 @@ def _add_products(start: int, stop: int, planes: Array, rows: Array, columns: Ar
                     ad += _product(a, d, word)
                     bc += _product(b, c, word)
                     bd += _product(b, d, word)
-                out[i, j] += ac
-                out[i, next_j] += ad * (next_j - j)
-                out[next_i, j] += bc * (next_i - i)
-                out[next_i, next_j] += bd * (next_i - i) * (next_j - j)
+                out[i, j] += scale * ac
+                out[i, next_j] += scale * ad * (next_j - j)
+                out[next_i, j] += scale * bc * (next_i - i)
+                out[next_i, next_j] += scale * bd * (next_i - i) * (next_j - j)
 
 
-def add_products(planes: Array, rows: Array, columns: Array, out: Array, upper: bool) -> None:
-    """Add the sums over markers of (call - 1)(call - 1) to `out`, which is rows x columns.
+def add_products(planes: Array, rows: Array, columns: Array, out: Array, upper: bool, scale: float = 1.0) -> None:
+    """Add `scale` times the sums over markers of (call - 1)(call - 1) to `out`, which is rows x columns.
 
     `rows` and `columns` are indices of animals. With `upper`, only the upper triangle is sure to be complete.
     """
-    over_ranges(_add_products, len(rows), out.size * planes.shape[2], planes, rows, columns, upper, out)
+    over_ranges(_add_products, len(rows), out.size * planes.shape[2], planes, rows, columns, upper, scale, out)
 
 
 @kernel

@@ -140,7 +140,7 @@ class CodedMarkers:
         return total
 
     @cached_property
-    def _missing_share(self) -> float:
+    def missing_share(self) -> float:
         """The share of all calls that are missing."""
         return float(self.genotypes.tally.missing.mean() / self.genotypes.markers)
 
@@ -150,7 +150,7 @@ class CodedMarkers:
         has_equal_weights = (self.weights == self.weights[0]).all()
         if not self.genotypes.has_calls or not has_equal_weights or self.dominance:
             return None
-        if self._missing_share >= MAX_MISSING_FOR_BITS:
+        if self.missing_share >= MAX_MISSING_FOR_BITS:
             return None
         means = 2 * self.frequency - 1
         values = np.nan_to_num(DOSAGE_OF_CODE - 1)
@@ -165,7 +165,7 @@ class CodedMarkers:
         """
         out = np.zeros((len(rows), len(columns)))
         means = 2 * self.frequency - 1
-        if not self._missing_share:
+        if not self.missing_share:
             return out
         for block in self.genotypes.blocks():
             tables = np.where(np.isnan(DOSAGE_OF_CODE), -means[block, None] / 2, self._code(DOSAGE_OF_CODE, block))
@@ -188,11 +188,11 @@ class CodedMarkers:
         """G between rows and columns by counting bits; if `symmetric`, only its upper triangle."""
         planes, shifts = form
         out = self._missing_correction(rows, columns)
-        if self._missing_share and symmetric:
+        if self.missing_share and symmetric:
             # Add the transpose a strip at a time, so that there is no second matrix.
             for low in range(0, len(out), 256):
                 out[low : low + 256, low:] += out[low:, low : low + 256].T.copy()
-        elif self._missing_share:
+        elif self.missing_share:
             out += self._missing_correction(columns, rows).T
         add_products(planes, rows, columns, out, upper=symmetric)
         out -= shifts[rows, None]

@@ -17,6 +17,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from breedreml._linalg import dense
+from breedreml._relationships.markers.marker_information import add_classes, weight_classes
 from breedreml._runtime.allocation import require_memory
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.log import progress
@@ -68,27 +69,36 @@ def _squared_solutions(factor: Array, columns: Array) -> Array:
 def _on_markers(matrix: "MarkerMatrix", information: Array) -> Array:
     polygenic = matrix.polygenic_variances()
     kept = 1 / (1 + polygenic * information)
-    scales = np.sqrt(matrix.marker_variances)[:, None]
+    scales = np.sqrt(np.append(matrix.marker_variances, max(matrix.blend.constant, 0)))[:, None]
 
-    def loadings(animals: Array, dtype: np.dtype) -> Array:
-        """N' for some animals."""
-        out = np.empty((len(scales) + 1, len(animals)), dtype)
-        np.multiply(matrix.markers.codes(slice(None), animals, dtype.type), scales.astype(dtype), out=out[:-1])
-        out[-1] = np.sqrt(max(matrix.blend.constant, 0))
+    def codes(animals: Array, dtype: np.dtype) -> Array:
+        """(M, 1)' for some animals."""
+        out = np.ones((len(scales), len(animals)), dtype)
+        out[:-1] = matrix.markers.codes(slice(None), animals, dtype.type)
         return out
 
     def fill(system: Array) -> None:
-        for animals in _own_strips(matrix, np.flatnonzero(information > 0)):
+        weights = kept * information
+        classes = weight_classes(matrix.markers, weights) if len(system) > LARGEST_IN_DOUBLE else []
+        if classes:
+            own = [animals[matrix.ranks.share(len(animals))] for animals in classes]
+            add_classes(system, matrix.markers, own, [float(weights[animals].mean()) for animals in classes])
+            weights[np.concatenate(classes)] = 0
+        for animals in _own_strips(matrix, np.flatnonzero(weights > 0)):
             progress("Genomic reliabilities", int(animals[0]), 2 * matrix.size)
-            weighted = loadings(animals, system.dtype)
-            weighted *= np.sqrt(kept[animals] * information[animals]).astype(system.dtype)
+            weighted = codes(animals, system.dtype)
+            weighted *= np.sqrt(weights[animals]).astype(system.dtype)
             dense.add_gram(system, weighted.T)
+        system *= scales.astype(system.dtype)
+        system *= scales.T.astype(system.dtype)
 
-    factor = _factored(matrix, len(scales) + 1, fill)
+    factor = _factored(matrix, len(scales), fill)
     through_markers = np.zeros(matrix.size)
     for animals in _own_strips(matrix, np.arange(matrix.size)):
         progress("Genomic reliabilities", matrix.size + int(animals[0]), 2 * matrix.size)
-        through_markers[animals] = _squared_solutions(factor, loadings(animals, factor.dtype))
+        loadings = codes(animals, factor.dtype)
+        loadings *= scales.astype(factor.dtype)
+        through_markers[animals] = _squared_solutions(factor, loadings)
     return kept * (polygenic + kept * matrix.ranks.total(through_markers))
 
 

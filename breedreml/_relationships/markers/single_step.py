@@ -24,6 +24,7 @@ from breedreml._relationships.ancestry.additive import Additive, SubsetInverse
 from breedreml._relationships.ancestry.pedigree_reliability import GroupedRecords
 from breedreml._relationships.given_matrices import DenseRelationship, clipped, regular_factor
 from breedreml._relationships.markers.blending import SingularGenomicMatrix
+from breedreml._relationships.markers.imputation import Imputation
 from breedreml._relationships.markers.imputed_unknowns import ImputedUnknowns
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
@@ -141,29 +142,28 @@ class SingleStep(Relationship):
         genomic = self.genomic.unknowns(ranks)
         if genomic is None:
             return None
-        return ImputedUnknowns(self.additive, self.genotyped, self.subset_inverse, genomic)
+        return ImputedUnknowns(self.additive, self.imputation, genomic)
 
-    def _extend(self, values: Array) -> Array:
-        """E x: from the genotyped animals to all."""
-        placed = np.zeros((self.size, values.shape[1]))
-        placed[self.genotyped] = self.subset_inverse.apply(values)
-        return self.additive.multiply(placed)
+    @cached_property
+    def imputation(self) -> Imputation:
+        """E."""
+        return Imputation.of(self.additive.pedigree, self.genotyped, self.subset_inverse)
 
     def regression_on_genomic(self, x: Array) -> Array:
         """H_.2 G^-1 x."""
         if (self.tau, self.omega) == (1, 1):
-            return self._extend(x)
-        return self._extend(self.genomic.multiply(self.solve_genomic(x)))
+            return self.imputation.times(x)
+        return self.imputation.times(self.genomic.multiply(self.solve_genomic(x)))
 
     def multiply(self, x: Array) -> Array:
         by_pedigree = self.additive.multiply(x)
         own = by_pedigree[self.genotyped]
         by_markers = self.genomic.multiply(self.subset_inverse.apply(own))
-        return by_pedigree + self._extend(by_markers - own)
+        return by_pedigree + self.imputation.times(by_markers - own)
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         by_pedigree = self.additive.sample(rng, count)
-        return by_pedigree + self._extend(self.genomic.sample(rng, count) - by_pedigree[self.genotyped])
+        return by_pedigree + self.imputation.times(self.genomic.sample(rng, count) - by_pedigree[self.genotyped])
 
     @cached_property
     def _diagonal(self) -> Array:
