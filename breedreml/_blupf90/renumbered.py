@@ -1,6 +1,5 @@
 """The effects of a renumbered BLUPF90 parameter file."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -12,11 +11,12 @@ from breedreml._blupf90.keywords import Entry, Section, leading_numbers
 from breedreml._io.tables.ids import positions
 from breedreml._relationships.ancestry.additive import Additive
 from breedreml._runtime.errors import Problems, count
+from breedreml._runtime.frozen import frozen
 
 PEDIGREE_TYPES = ("add_animal", "add_an_upg", "add_an_upginb", "add_an_meta", "add_sire")
 
 
-@dataclass(frozen=True)
+@frozen
 class _Effect:
     entry: Entry
     columns: list[int]  # for each trait; 0 where the trait lacks the effect
@@ -25,7 +25,7 @@ class _Effect:
     nested: list[int]  # for each trait, the class that a covariate is nested in; or empty
 
 
-@dataclass(frozen=True)
+@frozen
 class _RandomGroup:
     """Consecutive effects that share a relationship and a covariance matrix."""
 

@@ -6,7 +6,7 @@ Tasks with one output folder are the ranks of one job. Tasks with different fold
 import os
 import socket
 import time
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,6 +14,7 @@ from breedreml._cli.console import Console
 from breedreml._cli.session import BAD_INPUT, SUCCESS, Ending, attempt, job_from, load_parameters, make_job, say
 from breedreml._io.output.output_folder import results_stamp
 from breedreml._runtime.allocation import allocated_cores, usable_cores
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.launcher import Launch, whole_variable
 
 if TYPE_CHECKING:
@@ -31,7 +32,7 @@ START_SECONDS = 15
 POLL_SECONDS = 0.02
 
 
-@dataclass(frozen=True)
+@frozen
 class RunRequest:
     params: Path
     output: Path | None

@@ -3,7 +3,7 @@
 import copy
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +14,12 @@ from breedreml._config.schema import Parameters, Section
 from breedreml._config.validation_messages import explain, starts_with
 from breedreml._config.yaml_reader import Location, read_yaml
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.limits import MAX_YAML_BYTES
 from breedreml._runtime.text_files import TextFile
 
 
-@dataclass(frozen=True)
+@frozen
 class Origin:
     """Where each value came from: a line of the parameter file, or --set."""
 

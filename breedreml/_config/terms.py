@@ -3,10 +3,10 @@
 import itertools
 import math
 import re
-from dataclasses import dataclass
 from typing import Literal, cast
 
 from breedreml._runtime.errors import nearest, suggestion
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.limits import MAX_DEGREE, MAX_KNOTS
 
 CurveKind = Literal["linear", "poly", "legendre", "spline"]
@@ -19,7 +19,7 @@ USAGE = {
 ARGUMENT_COUNTS = {"linear": (0,), "poly": (1,), "legendre": (1, 3), "spline": range(2, 10**6)}  # after the column
 
 
-@dataclass(frozen=True)
+@frozen
 class Curve:
     """A regression on a numeric column, whose coefficients are numbered from 0 to `degree`.
 
@@ -47,7 +47,7 @@ class Curve:
         return f"{self.kind}({', '.join(arguments)})"
 
 
-@dataclass(frozen=True)
+@frozen
 class Term:
     """The product of some factors and some curves, as in `sex:linear(age)`."""
 

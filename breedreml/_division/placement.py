@@ -8,21 +8,20 @@ A rank holds the levels that its records refer to, and their ancestors. A level 
 ranks hold it. In a pedigree those are the sires and their ancestors. Every other level is on one rank alone.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._relationships.ancestry.parents import UNKNOWN, Pedigree
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.ranks import Ranks, SharedRows
 
 SHARED, NOBODY = -1, -2  # in place of a rank
 MOST_CALVES = 200  # a "dam" with more is a group or a sire, and would join families that have nothing else in common
 
 
-@dataclass(frozen=True)
+@frozen
 class Holding:
     """One rank's levels of a block. Among them, parents still come before their offspring."""
 

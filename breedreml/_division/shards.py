@@ -6,7 +6,7 @@ right-hand side with the others'.
 """
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.conjugate_gradients import conjugate_gradients
 from breedreml._linalg.products import compact
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.ranks import ALONE, Ranks
 
 
@@ -32,7 +33,7 @@ class SavedRows(NamedTuple):
     size: int  # the number of all the rows
 
 
-@dataclass(frozen=True)
+@frozen
 class Shard:
     """All that one rank needs. It has no IDs."""
 

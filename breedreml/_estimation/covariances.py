@@ -7,7 +7,7 @@ The matrices are standardized, so that a trait's variance is near 1. Where trait
 combination of them needs a scale of its own. A matrix S is then searched in a basis B, and the engines get B S B'.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,6 +16,7 @@ import scipy.linalg
 
 from breedreml._estimation.loadings import FactorStructure
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import kernel
 
 # The smallest eigenvalues used, as shares of a trait's variance. They stand in for zero: the gradient
@@ -47,7 +48,7 @@ class Spectrum(NamedTuple):
     null: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class Dependency:
     """An element that the data cannot tell from others: dV/d(redundant) is the sum of share x dV/d(rival).
 
@@ -59,7 +60,7 @@ class Dependency:
     rivals: dict[Element, float]
 
 
-@dataclass(frozen=True)
+@frozen
 class Covariance:
     name: str
     labels: tuple[str, ...]  # the rows, in words
@@ -263,6 +264,8 @@ class ParameterSpace:
 
     def seen(self, values: Array) -> Array:
         """A vector, or each column of a matrix, without its part along the unseen directions."""
+        if not self.open_dependencies:
+            return values
         return values - self.unseen @ (self.unseen.T @ values)
 
     def margin(self, vector: Array) -> float:

@@ -8,7 +8,6 @@ places.
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -16,6 +15,7 @@ import scipy.sparse as sp
 
 from breedreml._estimation.relationship import Relationship
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 
 GROUPS_AT_ONCE = 8  # columns of Q that are dense at one time
 
@@ -67,7 +67,7 @@ class GroupLevels(NamedTuple):
     shares: Shares  # of those groups alone
 
 
-@dataclass(frozen=True)
+@frozen
 class FixedGroups(ABC):
     """The groups of one random block."""
 

@@ -10,7 +10,6 @@ only along the axes from j on. That leaves exactly the real parameters.
 `elements` are those of S's lower triangle, row by row.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -18,6 +17,7 @@ import numpy as np
 import scipy.linalg
 
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 # A smaller variance, as a share of a trait's, has vanished.
 VANISHED = 1e-7
@@ -42,7 +42,7 @@ class FactorStructure(NamedTuple):
         return f"{{{'factors' if self.has_specific else 'rank'}: {self.factors}}}"
 
 
-@dataclass(frozen=True)
+@frozen
 class Loadings:
     axes: Array  # U, completed to rows x rows
     sizes: Array  # D, by factor, from the largest

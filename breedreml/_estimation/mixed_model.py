@@ -12,7 +12,7 @@ residual class has its own R, which is traits x traits.
 Designs have a row for each record and not for each observation, so all traits share one sparse matrix.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -23,9 +23,10 @@ from breedreml._estimation.relationship import Relationship
 from breedreml._linalg.counting import distinct_rows
 from breedreml._linalg.products import compact, times, transform, transposed_times
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class RandomBlock:
     """Random effects on one set of levels, with covariance K (x) S."""
 
@@ -82,7 +83,7 @@ class RandomBlock:
         return len(self.effects) == 1 and np.array_equal(self.trait_of, np.arange(traits))
 
 
-@dataclass(frozen=True)
+@frozen
 class Patterns:
     """The distinct combinations of residual class and observed traits. Records of one pattern share an R inverse."""
 
@@ -121,7 +122,7 @@ class Patterns:
         return whiteners.transpose(0, 2, 1) @ whiteners
 
 
-@dataclass(frozen=True)
+@frozen
 class MixedModel:
     """The data and designs, without variances.
 

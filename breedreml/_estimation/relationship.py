@@ -10,7 +10,7 @@ asks which kind it has. A singular K has no inverse: it is then reduced to a cor
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 import scipy.sparse as sp
@@ -22,6 +22,7 @@ from breedreml._linalg.pedigree_sweeps import Descent
 from breedreml._linalg.products import compact, times
 from breedreml._linalg.stacks import inverted, pieces
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.ranks import Ranks
 from breedreml._runtime.threads import in_parallel
 
@@ -30,7 +31,7 @@ from breedreml._runtime.threads import in_parallel
 KNOWN_LABELS = 8
 
 
-@dataclass(frozen=True)
+@frozen
 class Span:
     """For a singular K: the effects of `dependent` levels are `weights` times those of the `core`."""
 
@@ -44,7 +45,7 @@ class Span:
         return stacked[np.argsort(np.concatenate([self.core, self.dependent]))]
 
 
-@dataclass(frozen=True)
+@frozen
 class Precision:
     """K inverse: a sparse matrix plus a dense block. With a `span`, it is that of the core levels."""
 

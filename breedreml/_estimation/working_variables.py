@@ -9,8 +9,6 @@ touches at most two traits, and all are made of a few *sources*, which are colum
 Twenty traits have 420 parameters but only 40 sources, where F whole has 8,400 values for each record.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -20,11 +18,12 @@ from breedreml._linalg import dense
 from breedreml._linalg.products import compact, times
 from breedreml._linalg.sparse.supernodes import offsets
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 
 BATCH_ELEMENTS = 2**20  # of the sources' cross-products that are held at once
 
 
-@dataclass(frozen=True)
+@frozen
 class WorkingVariables:
     sources: Array  # values, records x sources
     mixing: Sparse  # (traits x sources) x parameters, with the source varying fastest
@@ -55,21 +54,20 @@ class WorkingVariables:
     def weighted_squares(self, model: MixedModel, residual_inverses: Array) -> Array:
         """F'R^-1 F, from R^-1 by pattern. Records of a pattern share that, so their sources are multiplied first."""
         traits, sources = model.traits, self.sources.shape[1]
-        in_order = np.argsort(model.patterns.of_record, kind="stable")
-        records_by_pattern = np.split(in_order, offsets(np.bincount(model.patterns.of_record))[1:-1])
-        scales = np.sqrt(model.weights)
-
-        def cross_products(records: Array) -> Array:
-            rows = self.sources[records]
-            rows *= scales[records, None]
-            return dense.multiply(rows.T, rows).ravel()
-
-        squares = np.zeros((traits**2, sources**2))
+        patterns = model.patterns.of_record
+        in_order = np.argsort(patterns, kind="stable")
+        starts = offsets(np.bincount(patterns))
         step = max(BATCH_ELEMENTS // sources**2, 1)
-        for low in range(0, len(records_by_pattern), step):
-            batch = slice(low, low + step)
-            products = np.array([cross_products(records) for records in records_by_pattern[batch]])
-            dense.add_product(squares, residual_inverses[batch].reshape(len(products), -1).T, products)
+        squares = np.zeros((traits**2, sources**2))
+        for low in range(0, len(residual_inverses), step):
+            inverses = residual_inverses[low : low + step]
+            products = np.empty((len(inverses), sources, sources))
+            for pattern, product in enumerate(products, start=low):
+                records = in_order[starts[pattern] : starts[pattern + 1]]
+                rows = self.sources[records]
+                rows *= np.sqrt(model.weights[records, None])
+                np.matmul(rows.T, rows, out=product)
+            dense.add_product(squares, inverses.reshape(len(inverses), -1).T, products.reshape(len(inverses), -1))
         by_pair = squares.reshape(traits, traits, sources, sources).transpose(0, 2, 1, 3)
         return self.mixing.T @ by_pair.reshape(traits * sources, -1) @ self.mixing
 

@@ -7,7 +7,6 @@ An eigendecomposition would do the same. But the reduction is all matrix product
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from itertools import pairwise
 
 import numpy as np
@@ -16,13 +15,14 @@ from scipy.linalg import get_lapack_funcs
 from breedreml._linalg import dense
 from breedreml._linalg.dense import add_product, multiply
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.threads import blas_threads_for
 
 # Narrower blocks slow the reduction's products; wider ones make each factorization of the band dearer.
 WIDTH = 128
 
 
-@dataclass(frozen=True)
+@frozen
 class Band:
     """A symmetric block-tridiagonal matrix B, or the upper triangular factor of one."""
 
@@ -57,7 +57,7 @@ class Band:
         return BandFactor(Band(corners, sides))
 
 
-@dataclass(frozen=True)
+@frozen
 class BandFactor:
     """The Cholesky factor U of a band. Its methods answer for the matrix U'U."""
 

@@ -9,7 +9,6 @@ S is made for a few levels at a time, in the processor's cache, and nothing is s
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from breedreml._linalg.products import compact
 from breedreml._linalg.short_vectors import LANES, load, store, zeros
 from breedreml._linalg.stacks import sandwiched, slices
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import kernel
 from breedreml._runtime.threads import in_parallel
 
@@ -86,7 +86,7 @@ def _sum_pairs(
                     store(sums, place + element, size - element, total)
 
 
-@dataclass(frozen=True)
+@frozen
 class LevelSums:
     """Levels x left width x right width, made on demand."""
 

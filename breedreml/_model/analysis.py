@@ -1,6 +1,5 @@
 """Assemble the standardized numerical model, with what is needed to report it in the user's terms."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -34,11 +33,12 @@ from breedreml._model.variances.scales import class_variances, known_scales, tra
 from breedreml._model.variances.starting_space import MatrixSetting, parameter_space, trait_correlations
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, Problems, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.limits import MAX_PARAMETERS, MAX_RESIDUAL_CLASSES
 from breedreml._runtime.log import log
 
 
-@dataclass(frozen=True)
+@frozen
 class Analysis:
     sets: LevelSets
     records: Records

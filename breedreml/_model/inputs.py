@@ -1,7 +1,7 @@
 """Read and check every input file in one pass."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Any
 
 import polars as pl
@@ -23,10 +23,11 @@ from breedreml._model.earlier_variances import on_earlier_bases, read_earlier
 from breedreml._model.genomics.genotype_quality import Findings, control_quality
 from breedreml._model.genomics.sample_names import with_own_ids
 from breedreml._runtime.errors import InputError, Problems, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 
-@dataclass(frozen=True)
+@frozen
 class Inputs:
     """Everything that a job reads, checked file by file but not yet matched across files."""
 

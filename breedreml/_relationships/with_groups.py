@@ -33,6 +33,7 @@ from breedreml._relationships.ancestry.metafounders import with_first_labels_kno
 from breedreml._relationships.markers.grouped_unknowns import GroupedUnknowns
 from breedreml._relationships.markers.single_step import OperatorPrecision, SingleStep
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.ranks import Ranks
 
 COLUMNS_AT_ONCE = 32
@@ -206,7 +207,7 @@ class WithGroups(Relationship):
         return self._with_later_groups(errors, information)
 
 
-@dataclass(frozen=True)
+@frozen
 class PedigreeGroups(FixedGroups):
     """The fixed groups of a block that has A or H."""
 

@@ -1,13 +1,14 @@
 """What a section is made of. The template has a macro for each `kind`, and escapes all text."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import ClassVar, NamedTuple
 
 import polars as pl
 
 from breedreml._report.charts import Chart
 from breedreml._report.lettering import number, width_of
+from breedreml._runtime.frozen import frozen
 
 MAX_ROWS = 200
 # A table that needs more width than the screen has shows each row as a card, so that no number is cut by the edge.
@@ -49,7 +50,7 @@ def screen_for(width: float) -> str:
     return "none"
 
 
-@dataclass(frozen=True)
+@frozen
 class Table(Block):
     kind = "table"
     columns: list[Column]
@@ -65,7 +66,7 @@ class Table(Block):
         return screen_for(sum(column.width for column in self.columns))
 
 
-@dataclass(frozen=True)
+@frozen
 class AnimalList(Block):
     """A table that shows its two ends, and that the page's script can sort, filter and search."""
 
@@ -78,20 +79,20 @@ class AnimalList(Block):
     ends: int = 10
 
 
-@dataclass(frozen=True)
+@frozen
 class Note(Block):
     kind = "note"
     text: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Bullets(Block):
     kind = "bullets"
     lines: Sequence[str]
     title: str = ""
 
 
-@dataclass(frozen=True)
+@frozen
 class Facts(Block):
     """A few figures, each under its name."""
 
@@ -106,7 +107,7 @@ class Card(NamedTuple):
     lines: list[str]
 
 
-@dataclass(frozen=True)
+@frozen
 class Cards(Block):
     kind = "cards"
     cards: list[Card]
@@ -119,7 +120,7 @@ class Cell(NamedTuple):
     is_diagonal: bool = False
 
 
-@dataclass(frozen=True)
+@frozen
 class Matrix(Block):
     """A shaded square. Its columns are numbered, and named too where there is room."""
 
@@ -140,20 +141,20 @@ class Share(NamedTuple):
     colour: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Bar(Block):
     kind = "bar"
     title: str
     shares: list[Share]
 
 
-@dataclass(frozen=True)
+@frozen
 class Charts(Block):
     kind = "charts"
     charts: list[Chart]
 
 
-@dataclass(frozen=True)
+@frozen
 class Folded(Block):
     """Details that stay out of sight until the reader opens them."""
 
@@ -162,7 +163,7 @@ class Folded(Block):
     blocks: list[Block]
 
 
-@dataclass(frozen=True)
+@frozen
 class Section:
     title: str
     blocks: list[Block] = field(default_factory=list)

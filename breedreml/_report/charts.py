@@ -5,7 +5,7 @@ The marks stretch to any width, but the text keeps its size. So the ticks are ch
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import field
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from markupsafe import Markup
 
 from breedreml._report.lettering import width_of
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 COLOURS = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#b8a900", "#555555")
@@ -32,7 +33,7 @@ class Tick(NamedTuple):
     screen: str = ""  # "narrow" or "roomy", if it is shown only there
 
 
-@dataclass(frozen=True)
+@frozen
 class Series:
     kind: Mark
     x: Array
@@ -95,7 +96,7 @@ class _Axis:
         return self.with_room(self.ticks(), pixels)
 
 
-@dataclass(frozen=True)
+@frozen
 class Chart:
     title: str
     x_label: str

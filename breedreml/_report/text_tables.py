@@ -4,11 +4,11 @@ import itertools
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
 
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import TERMINAL_WIDTH
 
 MAX_ROWS = 40
@@ -27,7 +27,7 @@ def cell(value: Any, digits: int = 5) -> str:
     return str(value)
 
 
-@dataclass(frozen=True)
+@frozen
 class _Column:
     heading: str
     cells: list[str]

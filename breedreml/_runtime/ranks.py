@@ -4,12 +4,12 @@ import ctypes
 import threading
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 SPIN_SECONDS, NAP_SECONDS = 5e-4, 5e-5
 
@@ -26,7 +26,7 @@ def _wait_for(request: Any) -> None:
             time.sleep(NAP_SECONDS)
 
 
-@dataclass(frozen=True)
+@frozen
 class Ranks:
     rank: int = 0
     size: int = 1
@@ -82,7 +82,7 @@ class Ranks:
 ALONE = Ranks()
 
 
-@dataclass(frozen=True)
+@frozen
 class SharedRows:
     """The first `count` rows of an array stand for the same things on every rank. The rest are each rank's own."""
 

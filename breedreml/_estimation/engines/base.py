@@ -17,7 +17,6 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
@@ -30,9 +29,10 @@ from breedreml._estimation.working_variables import WorkingVariables
 from breedreml._linalg import dense
 from breedreml._linalg.products import transform
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Solution:
     """The solutions for one or more responses y. The last axis of each array runs over the responses."""
 
@@ -141,6 +141,10 @@ class Engine(ABC):
     def working_quadratic(self, variables: WorkingVariables) -> Array:
         """F'PF for the working variables. An engine that can do without F whole saves much time and memory."""
         return self.quadratic(variables.whole())
+
+    def rough_quadratic(self, variables: WorkingVariables) -> Array:
+        """As `working_quadratic`, to a few digits at least, which is enough for a step."""
+        return self.working_quadratic(variables)
 
     def has_costly_quadratic(self, parameters: int) -> bool:
         """Whether `working_quadratic` takes longer than `evaluate`."""

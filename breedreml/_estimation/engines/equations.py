@@ -13,7 +13,6 @@ part after part. A fixed column that a trait does not fit keeps its place in `x`
 """
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -25,9 +24,10 @@ from breedreml._linalg import dense
 from breedreml._linalg.products import compact, times, transform
 from breedreml._linalg.sparse.supernodes import offsets
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Incidence:
     """How records reach the nodes of a part: through the fixed design, or through one random effect."""
 

@@ -7,7 +7,7 @@ Where every record has every trait, and the traits have the same fixed effects a
 One trait's factor then serves them all, whatever R is, and is smaller by the square of their number.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -17,10 +17,11 @@ from breedreml._estimation.engines.structure import Structure
 from breedreml._linalg.products import transform
 from breedreml._linalg.sparse.cholesky import SparseCholesky
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.ranks import ALONE, Ranks
 
 
-@dataclass(frozen=True)
+@frozen
 class FixedFactor:
     """Over all the records, at one set of variances."""
 

@@ -17,7 +17,6 @@ solve at known variances.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -33,6 +32,7 @@ from breedreml._linalg import dense
 from breedreml._linalg.conjugate_gradients import conjugate_gradients
 from breedreml._linalg.products import transform
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log, progress
 from breedreml._runtime.ranks import ALONE, Ranks
 from breedreml._runtime.solve_cost import measured
@@ -51,7 +51,7 @@ SINGLE_PRECISION_TOLERANCE = 5e-8
 RESIDUAL_DRIFT = 100.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Controls:
     """The user's settings for this engine."""
 

@@ -7,7 +7,7 @@ The figures only have to rank the engines, and to tell a job that fits from one 
 import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from typing import Literal
 
 import numpy as np
@@ -30,6 +30,7 @@ from breedreml._estimation.relationship import Identity
 from breedreml._linalg.sparse.cholesky import SparseCholesky
 from breedreml._linalg.sparse.ordering import SHRINKAGE, least_flops, ordering_memory
 from breedreml._runtime.allocation import free_memory, memory_text, require_memory
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 from breedreml._runtime.ranks import ALONE, Ranks
 
@@ -56,7 +57,7 @@ BYTES_PER_ENTRY = 70
 BYTES_PER_NONZERO = {"builtin": 9.0, "cholmod": 90.0}
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     """What a job will ask of its engine, and what the user has said about the choice."""
 
@@ -84,7 +85,7 @@ class Request:
         return is_left_open and not self.needs_exact
 
 
-@dataclass(frozen=True)
+@frozen
 class Plan:
     """One engine's cost for a whole job, and the way to build it."""
 

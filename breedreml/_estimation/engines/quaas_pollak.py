@@ -13,7 +13,7 @@ prior on a is not one on the coefficients, so each group adds 2 log|M L| to log|
 taken off.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import scipy.sparse as sp
@@ -24,9 +24,10 @@ from breedreml._estimation.mixed_model import MixedModel, RandomBlock
 from breedreml._estimation.relationship import Relationship
 from breedreml._linalg.products import compact
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class BlockGroups:
     """The groups that are levels of one block."""
 

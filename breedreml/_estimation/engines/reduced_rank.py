@@ -16,9 +16,15 @@ from breedreml._estimation.mixed_model import RandomBlock
 from breedreml._linalg import dense
 from breedreml._runtime.arrays import Array
 
-SAMPLES = 12
+# The likelihood's curvature grows faster with the data than a sample's error does, so large data need fewer.
+SAMPLES, SAMPLES_IN_LARGE_DATA = 12, 8
+LARGE_DATA = 20_000  # observations
 # The sampled traces serve until some variance has moved by this share of the largest in its matrix.
 LARGEST_DRIFT = 0.02
+
+
+def sample_count(observations: int) -> int:
+    return SAMPLES if observations < LARGE_DATA else SAMPLES_IN_LARGE_DATA
 
 
 def has_drifted(then: list[Array], now: list[Array]) -> bool:

@@ -29,6 +29,8 @@ from breedreml._linalg.sparse.inverse_form import inverse_form
 from breedreml._runtime.arrays import Array
 
 QUICK = 1e8  # flops that are not worth saving
+LEAST_RESIDUAL_FOR_SINGLE = 0.02  # an eigenvalue
+LARGEST_COPY = 2**24  # elements
 
 
 class SparseEngine(Engine):
@@ -93,12 +95,24 @@ class SparseEngine(Engine):
         return self.inner(responses, weighted) - self.inner(half, half)
 
     def working_quadratic(self, variables: WorkingVariables) -> Array:
+        return self._working_quadratic(variables, self.matrix.cholesky.values.dtype.type)
+
+    def rough_quadratic(self, variables: WorkingVariables) -> Array:
+        """With a single-precision copy of the factor, if that is small and R inverse would not swamp its digits."""
+        is_mild = min(np.linalg.eigvalsh(residual)[0] for residual in self.residuals) > LEAST_RESIDUAL_FOR_SINGLE
+        if is_mild and len(self.matrix.cholesky.values) < LARGEST_COPY:
+            return self._working_quadratic(variables, np.float32)
+        return self.working_quadratic(variables)
+
+    def _working_quadratic(self, variables: WorkingVariables, dtype: type) -> Array:
         """F'R^-1 F - (W'R^-1 F)' C^-1 (W'R^-1 F), a batch of equations at a time."""
         if self.model.has_noise:  # records share no R^-1, so there is nothing to save
             return self.quadratic(variables.whole())
         factor = self.matrix.factored()
         sides = WorkingSides(self.equations, self.matrix.position, self.matrix.unknown, variables)
-        explained = inverse_form(factor.layout, factor.values, variables.count, sides.add_rows)
+        explained = inverse_form(
+            factor.layout, factor.values.astype(dtype, copy=False), variables.count, sides.add_rows
+        )
         return variables.weighted_squares(self.model, self.equations.residual_inverses) - explained
 
     def has_costly_quadratic(self, parameters: int) -> bool:
@@ -110,7 +124,7 @@ class SparseEngine(Engine):
         if self._sampled and not reduced_rank.has_drifted(self._sampled_at, self.covariances):
             return
         equations = self.equations
-        responses = self.simulated(np.random.default_rng(0), reduced_rank.SAMPLES)
+        responses = self.simulated(np.random.default_rng(0), reduced_rank.sample_count(self.model.observations))
         x = matrix.solve(equations.collect(equations.weigh(responses)))
         projected = equations.weigh(responses - equations.predict(x))
         reduced = [(k, block) for k, block in enumerate(self.model.blocks) if block.reduced_rank]

@@ -10,16 +10,16 @@ pseudo-records and thresholds hardly move when the variances do. A flat prior th
 a large variance.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from breedreml._estimation.families.observations import Categories, Observations
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class LatentTrait:
     trait: int  # its index
     records: Array  # the indices of the records whose latent value is not seen
@@ -51,7 +51,7 @@ class Prior(NamedTuple):
     variance: float  # on the trait's own scale
 
 
-@dataclass(frozen=True)
+@frozen
 class LatentModel:
     traits: tuple[LatentTrait, ...]
     priors: tuple[Prior, ...]  # their blocks are the last of the mixed model's

@@ -8,13 +8,13 @@ The slope and curvature of log Z in m give the mean and variance of l once the o
 that expectation propagation needs. Every array here has a value for each observation.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy  # which loads scipy.special at its first use
 
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 LOG_ROOT_TWO_PI = 0.5 * float(np.log(2 * np.pi))
 QUADRATURE_NODES = 32
@@ -69,7 +69,7 @@ class Interval(NamedTuple):
         return Evidence(self.log_probability, slope, slope**2 + self.upper.fall - self.lower.fall)
 
 
-@dataclass(frozen=True)
+@frozen
 class Categories:
     """Ordered categories, which thresholds cut from the latent scale. The first threshold is 0."""
 
@@ -89,7 +89,7 @@ class Categories:
         return self.interval(predicted, thresholds).evidence()
 
 
-@dataclass(frozen=True)
+@frozen
 class Censored:
     """Values that are known only to be at least their limits."""
 
@@ -99,7 +99,7 @@ class Censored:
         return Interval.between(self.limits, np.full(len(self.limits), np.inf), predicted).evidence()
 
 
-@dataclass(frozen=True)
+@frozen
 class Counts:
     """Poisson counts with the mean exp(l)."""
 

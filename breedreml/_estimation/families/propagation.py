@@ -19,7 +19,6 @@ and its gradient in the variances is the Gaussian one with z and d held. Matchin
 Laplace's method expand about a mode, is what keeps a heritability right with one binary record an animal.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -31,6 +30,7 @@ from breedreml._estimation.families.latent_model import LatentModel, LatentTrait
 from breedreml._estimation.families.observations import LOG_ROOT_TWO_PI, Categories, Prediction
 from breedreml._estimation.families.thresholds import ThresholdSlopes, threshold_slopes
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 TOLERANCE = 1e-7  # of the root mean square mismatch
 APPROXIMATE_TOLERANCE = 2e-5  # where the predictions are approximate themselves
@@ -79,7 +79,7 @@ class PseudoRecords(NamedTuple):
         return PseudoRecords(values, np.where(is_plausible, noise, self.noise), thresholds)
 
 
-@dataclass(frozen=True)
+@frozen
 class TraitRound:
     """What one factorization showed of one trait, on its own scale."""
 

@@ -5,7 +5,6 @@ along the boundary must vanish. The matrices of that rank form a curved surface,
 is the inverse of the information within the face, to which the face's own curvature adds.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import scipy.linalg
 from breedreml._estimation.covariances import Covariance, ParameterSpace, null_space_changes, pair_products
 from breedreml._estimation.loadings import AllLoadings
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 # Below this, an eigenvalue of the information (scaled to a unit diagonal) bounds nothing.
 LEAST_INFORMATION = 1e-11
@@ -21,7 +21,7 @@ LEAST_INFORMATION = 1e-11
 NEGLIGIBLE = 1e-4
 
 
-@dataclass(frozen=True)
+@frozen
 class Face:
     """The part of the parameter space on which every matrix keeps its present rank."""
 

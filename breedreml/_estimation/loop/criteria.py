@@ -4,13 +4,13 @@ It has converged by the two criteria of Jensen et al. (1997): the norm of the up
 weighted by the diagonal of the inverse information. The update must also be small beside its standard error.
 """
 
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from breedreml._estimation.loop.likelihood import Likelihood
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 Algorithm = Literal["ai", "em", "fisher", "newton", "derivative-free"]
@@ -28,16 +28,17 @@ STALLED = 0.9
 WANDERING_GAIN, WANDERING_ROUNDS = 1e-6, 20
 
 
-@dataclass(frozen=True)
+@frozen
 class Settings:
     algorithm: Algorithm = "ai"
     max_rounds: int = 200
     tolerance: float = TOLERANCE
     noise: float = 0.0  # the Monte Carlo error of the estimates, in standard errors
     is_rough: bool = False  # exact rounds follow, so the search ends when its next step should meet the criteria
+    wants_only_height: bool = False  # of the maximum, so no round needs its exact information
 
 
-@dataclass(frozen=True)
+@frozen
 class Round:
     """The estimates at the start of a round, and the two criteria there, in units of the traits' variances."""
 

@@ -5,7 +5,7 @@ With V_a = dV/d(parameter a) and the working variables F_a = V_a P y,
 The average of the observed and the expected information needs no trace, only a solve for each parameter.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -15,20 +15,21 @@ from breedreml._estimation.engines.base import Engine, Solution
 from breedreml._estimation.working_variables import WorkingVariables, working_variables
 from breedreml._linalg.products import compact
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 # A point is far from the maximum beyond this squared distance, in standard errors, for each parameter.
 FAR = 3.0
 MAX_WHITENINGS = 6
 
 
-@dataclass(frozen=True)
+@frozen
 class Derivatives:
     """The derivatives of the log-likelihood at one point: by parameter, and parameters x parameters."""
 
     gradient: Array
     information: Array  # the average information
     expected: Array | None = None  # nearly the expected information, where that gives a better step
-    is_borrowed: bool = False  # the information is that of an earlier point nearby
+    is_rough: bool = False  # the information is that of an earlier point nearby, or has only a few digits
     is_sampled: bool = False  # the gradient has a sampling error that earlier and later ones do not share
 
 
@@ -109,7 +110,7 @@ class Likelihood:
         variables = working_variables(model, space.model_space, scores, projected)
         return replace(variables, mixing=compact(variables.mixing @ space.model_changes))
 
-    def _forms(self, solution: Solution) -> Forms:
+    def _forms(self, solution: Solution, is_rough: bool = False) -> Forms:
         engine, space = self.engine, self.space
         variables = self._working_variables(solution)
         if space.has_basis:
@@ -118,7 +119,7 @@ class Likelihood:
             squares = engine.quadratic(whole)
             quadratics = engine.inner(whole, solution.projected)[:, 0]
         else:
-            squares = engine.working_quadratic(variables)
+            squares = engine.rough_quadratic(variables) if is_rough else engine.working_quadratic(variables)
             quadratics = engine.total(variables.products_with(solution.projected[:, :, 0]))
         return Forms(variables, (squares + squares.T) / 4, self._seen(quadratics))
 
@@ -149,7 +150,7 @@ class Likelihood:
                 break
             previous_distance = distance
             response = response - forms.variables.combined(step)[:, :, None] / 2
-            forms = self._forms(self.engine.solve(response))
+            forms = self._forms(self.engine.solve(response), is_rough=self.is_worth_borrowing)
         return found
 
     def derivatives(self, may_be_far: bool = False) -> Derivatives:
@@ -167,12 +168,19 @@ class Likelihood:
 
     @property
     def is_worth_borrowing(self) -> bool:
-        """Whether `with_borrowed` saves more than it costs to find the information afterwards."""
+        """Whether `roughly` saves more than it costs to find the information afterwards."""
         return not self.space.has_basis and self.engine.has_costly_quadratic(self.space.size)
 
-    def with_borrowed(self, information: Array) -> Derivatives:
-        """The exact gradient at the last point whose value was asked for, with the information of a point nearby."""
+    def roughly(self, information: Array | None = None) -> Derivatives:
+        """The exact gradient at the last point whose value was asked for, with an information that serves only a step.
+
+        That is the `information` of a point nearby, if one is given.
+        """
         solution = self.engine.solution
-        quadratics = self._working_variables(solution).products_with(solution.projected[:, :, 0])
+        variables = self._working_variables(solution)
+        if information is None:
+            squares = self.engine.rough_quadratic(variables)
+            information = (squares + squares.T) / 4
+        quadratics = variables.products_with(solution.projected[:, :, 0])
         gradient = (self._seen(self.engine.total(quadratics)) - self._traces(solves_follow=False)) / 2
-        return Derivatives(gradient, information, is_borrowed=True)
+        return Derivatives(gradient, information, is_rough=True)

@@ -36,6 +36,7 @@ from breedreml._estimation.loop.turning import with_turning
 from breedreml._estimation.loop.w_transformation import expected_information
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 # After this many rounds in a row that press on the boundary, EM hands over to the average information.
@@ -59,7 +60,7 @@ class Search:
     loadings: AllLoadings = field(default_factory=dict)  # if there are none yet, they are found from the vector
 
 
-@dataclass(frozen=True)
+@frozen
 class Maximum:
     space: ParameterSpace
     rounds: list[Round]
@@ -149,6 +150,9 @@ def _derivatives(likelihood: Likelihood, search: Search, settings: Settings) -> 
     """At the present point, which may be far from the maximum at the start, or after a long step."""
     algorithm = settings.algorithm
     may_be_far = True
+    may_be_rough = algorithm == "ai" and likelihood.is_worth_borrowing and not search.space.open_dependencies
+    if settings.wants_only_height and may_be_rough:
+        return likelihood.roughly()
     if search.trail:
         previous = search.trail[-1]
         step = search.vector - previous.vector
@@ -160,7 +164,9 @@ def _derivatives(likelihood: Likelihood, search: Search, settings: Settings) -> 
             not search.rounds or next_criterion(search.rounds) < 2 * settings.tolerance
         )
         if algorithm == "ai" and is_near and not may_be_last and likelihood.is_worth_borrowing:
-            return likelihood.with_borrowed(previous.derivatives.information)
+            return likelihood.roughly(previous.derivatives.information)
+        if may_be_rough and not may_be_last and not may_be_far:
+            return likelihood.roughly()
     found = likelihood.derivatives(may_be_far=may_be_far and algorithm == "ai")
     return replace(found, gradient=level_gradient(search.space, search.vector, found.gradient))
 
@@ -307,7 +313,7 @@ def maximize(
         derivatives = _derivatives(likelihood, search, settings)
 
     # Standard errors need the information at the estimates themselves.
-    if derivatives.is_borrowed and not settings.is_rough:
+    if derivatives.is_rough and not settings.is_rough and not settings.wants_only_height:
         derivatives = Derivatives(derivatives.gradient, likelihood.average_information(likelihood.engine.solution))
         local = face(space, search.vector, derivatives.gradient, derivatives.information, search.loadings)
     # A resumed search repeats the last round, so what is saved leaves it out.

@@ -23,7 +23,7 @@ MOST_RECORDS = 200
 FAVOURED = 3.0  # times a term's usual start
 NEGLECTED = 0.1
 # Near enough to a maximum to tell its height.
-ROUGH = Settings(max_rounds=12, tolerance=3e-3)
+ROUGH = Settings(max_rounds=12, tolerance=3e-3, wants_only_height=True)
 LEAST_GAIN = 5e-4
 
 

@@ -10,7 +10,6 @@ normal quantile. That root is nearly linear in f, so a few points and interpolat
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +18,7 @@ from breedreml._estimation.loop.criteria import Settings
 from breedreml._estimation.loop.likelihood import Derivatives, Likelihood
 from breedreml._estimation.loop.maximize import Maximum, Search, maximize
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 # The value and gradient of the function, at a vector of parameters.
 Function = Callable[[Array], tuple[float, Array]]
@@ -28,7 +28,7 @@ MAX_POINTS = 30
 STIFFNESS = 25.0
 
 
-@dataclass(frozen=True)
+@frozen
 class Profile:
     """Points on a profile likelihood, and the confidence limits."""
 

@@ -25,7 +25,7 @@ def _share(trail: list[Visit], own: slice, jacobian: Array, bending: Array, metr
     explained = total = 0.0
     for (before, old), (after, new) in pairwise(trail[-STEPS_USED - 1 :]):
         move = after - before
-        missed = old.gradient - new.gradient - (old.information + new.information) / 2 @ move
+        missed = old.gradient - new.gradient - (old.information @ move + new.information @ move) / 2
         bent = bending @ move[own] @ jacobian
         explained += missed[own] @ jacobian @ metric @ bent
         total += bent @ metric @ bent

@@ -19,6 +19,7 @@ from breedreml._estimation.loop.boundary import nullities, pressure
 from breedreml._estimation.loop.constrained_step import constrained_step
 from breedreml._estimation.loop.likelihood import Derivatives, regularized, solve_information
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.threads import blas_threads_for
 
 # EM's information can be a thousand times the average information, so the first weights are small.
 EM_WEIGHTS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.4, 0.7, 1.0)
@@ -54,15 +55,17 @@ def newton_step(space: ParameterSpace, vector: Array, gradient: Array, informati
     return constrained_step(space, vector, gradient, information), True
 
 
-def _root_and_inverse(information: Array) -> tuple[Array, Array]:
-    """L with LL' the information, once that is positive definite, and L^-1. Cholesky's is much the quickest."""
-    lower, failure = lapack.dpotrf(information, lower=True)
-    if not failure:
+def _factored(information: Array) -> tuple[Array, Array, Array]:
+    """The information made positive definite, a root L of it, and L^-1. Cholesky's root is much the quickest."""
+    if not len(information):
+        return information, information, information
+    with blas_threads_for(0):
+        lower, failure = lapack.dpotrf(information, lower=True)
         back, _ = lapack.dtrtri(lower, lower=True)
-        if np.vdot(back, back) < 1 / LEAST_CURVATURE:  # the trace of the inverse
-            return lower, back
+    if not failure and np.vdot(back, back) < 1 / LEAST_CURVATURE:  # the trace of the inverse
+        return information, lower, back
     lower = root(information, LEAST_CURVATURE)
-    return lower, np.linalg.inv(lower)
+    return lower @ lower.T, lower, np.linalg.inv(lower)
 
 
 def with_secants(trail: list[Visit], base: Array | None = None, bending: Array | None = None) -> Array:
@@ -77,8 +80,7 @@ def with_secants(trail: list[Visit], base: Array | None = None, bending: Array |
     latest = trail[-1]
     average = latest.derivatives.information
     bending = np.zeros(average.shape) if bending is None else bending
-    information = regularized((average if base is None else base) + bending)
-    lower, back = _root_and_inverse(information)
+    information, lower, back = _factored(regularized((average if base is None else base) + bending))
     steps = []
     misses = []
     for (before, old), (after, new) in pairwise(trail):
@@ -86,14 +88,15 @@ def with_secants(trail: list[Visit], base: Array | None = None, bending: Array |
             continue
         move = after - before
         # The fall in the gradient, had the average information been the latest all along the way.
-        fall = old.gradient - new.gradient + (average - (old.information + new.information) / 2) @ move
+        by_average, by_old = average @ move, old.information @ move
+        fall = old.gradient - new.gradient + by_average - (by_old + new.information @ move) / 2
         step = lower.T @ move
         change = back @ (fall + bending @ move)
         is_within_reach = 1e-13 < step @ step < SECANT_REACH**2 * len(step)
         # A change far larger than the step can explain is rounding error, which a singular residual magnifies.
         is_plausible = change @ change < 50 * step @ step
         # Near a singular matrix the information changes within one standard error, and a secant then tells of the past.
-        drift = back @ (old.information - average) @ move
+        drift = back @ (by_old - by_average)
         is_current = drift @ drift < SECANT_DRIFT**2 * step @ step
         if is_within_reach and is_plausible and is_current:
             remoteness = np.linalg.norm(lower.T @ (before - latest.vector))
@@ -101,7 +104,7 @@ def with_secants(trail: list[Visit], base: Array | None = None, bending: Array |
             steps.append(weight * step)
             misses.append(weight * (change - step))
     if not steps:
-        return lower @ lower.T
+        return information
 
     # The correction lies within the few directions that these span.
     span, _ = np.linalg.qr(np.transpose(steps + misses))
@@ -114,7 +117,7 @@ def with_secants(trail: list[Visit], base: Array | None = None, bending: Array |
     values, vectors = np.linalg.eigh(correction)
     # A few secants are not trusted to change any curvature more than tenfold.
     directions = lower @ (span @ vectors)
-    return lower @ lower.T + (directions * np.clip(values, -0.9, 9)) @ directions.T
+    return information + (directions * np.clip(values, -0.9, 9)) @ directions.T
 
 
 def step_along_boundary(space: ParameterSpace, trail: list[Visit], plain: Array) -> Array:

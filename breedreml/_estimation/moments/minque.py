@@ -9,8 +9,6 @@ Repeated with the estimates as priors, they settle on a solution of the REML equ
 `w_transformation.py`.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from breedreml._estimation.covariances import ParameterSpace
@@ -19,9 +17,10 @@ from breedreml._estimation.mixed_model import MixedModel
 from breedreml._estimation.moments.quadratic_forms import Algebra, Form
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class MinqueFit:
     """The result of one or more rounds of MINQUE."""
 

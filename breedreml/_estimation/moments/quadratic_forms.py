@@ -13,7 +13,6 @@ So all dense products are of the order of W's columns, and not of the records.
 import functools
 import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 import scipy.sparse as sp
@@ -23,9 +22,10 @@ from breedreml._linalg import dense
 from breedreml._linalg.rank import independent_columns
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Form:
     """The records x records matrix D + W B W', where W is the design of an `Algebra`."""
 
@@ -42,7 +42,7 @@ class Form:
         return self + other * -1
 
 
-@dataclass(frozen=True)
+@frozen
 class Source:
     """A line of the analysis of variance. Lines whose expectation holds fixed effects are shown but not used."""
 
@@ -52,7 +52,7 @@ class Source:
     is_used: bool = True
 
 
-@dataclass(frozen=True)
+@frozen
 class MomentFit:
     """The estimated variances, and the analysis of variance behind them. The components end with the residual."""
 

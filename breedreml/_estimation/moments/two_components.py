@@ -9,7 +9,6 @@ Replacing the nonzero eigenvalues by their mean leaves two sums of squares, as i
 estimates then have closed forms, and so have their expectations and variances.
 """
 
-from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -17,9 +16,10 @@ import numpy as np
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._estimation.moments.quadratic_forms import Algebra
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Spectrum:
     """Distinct eigenvalues, descending and ending in zero, with their multiplicities."""
 

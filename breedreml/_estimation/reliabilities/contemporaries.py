@@ -10,7 +10,6 @@ and for a sire whose daughters fill their herds. Several factors overlap in what
 only for the group that takes the most. Reference levels count as any other, so labels have no effect.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,6 +19,7 @@ from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.products import compact, invert_each, squared, times, transposed_times
 from breedreml._linalg.stacks import pieces, product
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import kernel
 from breedreml._runtime.threads import in_parallel
 
@@ -113,7 +113,7 @@ def _reduced(precision: Array, leverage: Array) -> Array:
     return kept
 
 
-@dataclass(frozen=True)
+@frozen
 class Contemporaries:
     model: MixedModel
     weights: Array  # the diagonal of each record's R^-1: traits x records

@@ -3,7 +3,6 @@
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from breedreml._io.tables.ids import ID_NAMES
 from breedreml._relationships.markers.packed_genotypes import Genotypes, encode
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 WIDEST_TITLE = 20  # cells; a wider line above the genotypes is a header
 ANIMALS_PER_BYTE = 4
@@ -31,7 +31,7 @@ class Animals(NamedTuple):
     genotypes: Genotypes
 
 
-@dataclass(frozen=True)
+@frozen
 class AnimalRows:
     """An open table of genotypes. Its `pieces` can be read only once."""
 

@@ -1,6 +1,5 @@
 """Genotypes with the names of their animals and markers, as every reader returns them."""
 
-from dataclasses import dataclass
 from typing import Any
 
 import polars as pl
@@ -9,6 +8,7 @@ from breedreml._io.tables.numbers import MISSING
 from breedreml._relationships.markers.packed_genotypes import Genotypes
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 MARKER_NAMES = ("marker", "snp", "snpid", "markerid", "name", "snpname", "id", "rsid", "probesetid")
@@ -23,7 +23,7 @@ MARKER_COLUMNS: dict[Any, Any] = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class GenotypeData:
     """`ids` and `markers` are in the order of the animals and markers in `genotypes`."""
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -14,6 +14,7 @@ from breedreml._io.genotypes.animal_rows import AnimalRows, open_animal_rows
 from breedreml._io.genotypes.genotype_data import GenotypeData
 from breedreml._io.tables.frames import FILE_KINDS
 from breedreml._io.tables.grid import Grid, with_first
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.text_files import TextFile, first_bytes
 
 TABLE_KEYS = tuple(name for name in TableFile.model_fields if name != "file")
@@ -31,7 +32,7 @@ class Preamble(NamedTuple):
     is_final_report: bool
 
 
-@dataclass(frozen=True)
+@frozen
 class GenotypeSource:
     """A genotype file of a format not yet known. Each view of it is read once, when a format first asks."""
 
@@ -82,7 +83,7 @@ class GenotypeSource:
         return [[cell.strip() for cell in row] for row in first.cells.head(TOP_ROWS).list.head(100).to_list()]
 
 
-@dataclass(frozen=True)
+@frozen
 class GenotypeFormat:
     """One entry of `formats.FORMATS`."""
 

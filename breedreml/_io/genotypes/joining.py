@@ -4,8 +4,6 @@ The result has every animal and every marker of any file. Markers are matched by
 first file to have them counts. An animal's calls from several files are merged, and those that disagree are missing.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
@@ -23,12 +21,13 @@ from breedreml._relationships.markers.packed_genotypes import BLOCK_CELLS, Genot
 from breedreml._runtime.allocation import require_memory
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 SAME_DOSAGE = 0.1  # two files' dosages agree if they are this close
 
 
-@dataclass(frozen=True)
+@frozen
 class _Placed:
     """A file's genotypes, and where its markers belong among the joined ones."""
 

@@ -1,7 +1,6 @@
 """What the genotype formats with a line for each marker and a column for each animal share."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -17,9 +16,10 @@ from breedreml._io.tables.ids import require_distinct
 from breedreml._relationships.markers.packed_genotypes import Genotypes, encode
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class Layout:
     """What the columns hold. Each is given by its index."""
 
@@ -28,7 +28,7 @@ class Layout:
     ids: list[str]  # of the animals in those columns
 
 
-@dataclass(frozen=True)
+@frozen
 class MarkerRows:
     """An open table with a row for each marker. Its `pieces` can be read only once."""
 

@@ -1,7 +1,6 @@
 """Read a user's relationship matrix or its inverse."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from breedreml._io.matrices.matrix_text import TextMatrix, read_text_matrix
 from breedreml._io.tables.other_programs import read_listed_ids
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 # As in Ainverse, Ginv, inversa, giv and A^-1.
@@ -23,7 +23,7 @@ SAYS_INVERSE = re.compile(r"invers|inv(?![a-z])|\bgiv\b|\b[aghk]\^?\(?-1\b|⁻¹
 SAVED_COLUMN = {False: "relationship", True: "inverse"}
 
 
-@dataclass(frozen=True)
+@frozen
 class MatrixData:
     ids: pl.Series
     matrix: Array | Sparse  # both triangles, in the order of `ids`

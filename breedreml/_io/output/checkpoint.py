@@ -3,7 +3,7 @@
 import hashlib
 import json
 import zipfile
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +17,7 @@ from breedreml._estimation.loop.updates import Visit
 from breedreml._io.output.output_folder import flush_to_disk
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.signals import undisturbed
 
 CHECKPOINT = "checkpoint.npz"
@@ -55,7 +56,7 @@ def _search_state(search: Search) -> dict[str, Any]:
     }
 
 
-@dataclass(frozen=True)
+@frozen
 class Saved:
     state: dict[str, Any]
     arrays: dict[str, Array]
@@ -81,7 +82,7 @@ class Saved:
         return [self.arrays[f"effects{k}"] for k in range(self.state.get("blocks", 0))]
 
 
-@dataclass(frozen=True)
+@frozen
 class Checkpoint:
     """`identity` holds a digest of each input and of the model, which a resumed run must match."""
 

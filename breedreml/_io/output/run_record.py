@@ -8,12 +8,14 @@ import dataclasses
 from dataclasses import dataclass, field
 from typing import Any
 
+from breedreml._runtime.frozen import frozen
+
 RESULTS_VERSION = 1
 # These are left out of results.json where they do not apply. Every other field is written, if only as null.
 OMITTED_IF_NONE = ("aic", "bic", "engine", "flops_per_round", "agreement", "residuals", "overview")
 
 
-@dataclass(frozen=True)
+@frozen
 class Component:
     """A row of variance_components.csv."""
 
@@ -28,13 +30,13 @@ class Component:
     flag: str | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class MatrixRank:
     order: int
     rank: int
 
 
-@dataclass(frozen=True)
+@frozen
 class MatrixStructure:
     """As the key `covariance` asked for it."""
 
@@ -42,7 +44,7 @@ class MatrixStructure:
     has_specific: bool  # False for a rank
 
 
-@dataclass(frozen=True)
+@frozen
 class TraitSummary:
     trait: str
     observations: int
@@ -52,7 +54,7 @@ class TraitSummary:
     max: float
 
 
-@dataclass(frozen=True)
+@frozen
 class DataSummary:
     rows_read: int = 0
     rows_used: int = 0
@@ -60,14 +62,14 @@ class DataSummary:
     traits: list[TraitSummary] = field(default_factory=list)
 
 
-@dataclass(frozen=True)
+@frozen
 class FixedEffectsOfTrait:
     terms: list[str]
     rank: int
     columns: float  # a number that changes with the columns' values and units
 
 
-@dataclass(frozen=True)
+@frozen
 class Comparability:
     """What must be the same in two runs for their likelihoods to be compared."""
 
@@ -75,13 +77,13 @@ class Comparability:
     fixed_effects: dict[str, FixedEffectsOfTrait] = field(default_factory=dict)
 
 
-@dataclass(frozen=True)
+@frozen
 class InputFile:
     path: str
     sha256: str
 
 
-@dataclass(frozen=True)
+@frozen
 class Provenance:
     version: str = ""
     finished: str = ""  # the time, in ISO form
@@ -99,7 +101,7 @@ class Provenance:
     solve_memory: list[int] = field(default_factory=list)  # by rank: the most bytes in use during that
 
 
-@dataclass(frozen=True)
+@frozen
 class LargeResidual:
     line: int  # of the data file
     observed: float
@@ -107,7 +109,7 @@ class LargeResidual:
     standardized: float
 
 
-@dataclass(frozen=True)
+@frozen
 class ResidualPlots:
     """Points for one trait's plots. The residuals are standardized."""
 
@@ -118,7 +120,7 @@ class ResidualPlots:
     largest: list[LargeResidual] = field(default_factory=list)  # empty in records whose points lack the extremes
 
 
-@dataclass(frozen=True)
+@frozen
 class Agreement:
     """The relationships of a sample of genotyped pairs."""
 
@@ -126,13 +128,13 @@ class Agreement:
     genomic: list[float]
 
 
-@dataclass(frozen=True)
+@frozen
 class Diagnostics:
     agreement: Agreement | None = None
     residuals: dict[str, ResidualPlots] | None = None  # by trait
 
 
-@dataclass(frozen=True)
+@frozen
 class ReliabilityAudit:
     """Approximate less solved reliabilities, in a sample of animals."""
 
@@ -145,7 +147,7 @@ class ReliabilityAudit:
     noise: float  # the mean error that the audit would find in exact reliabilities
 
 
-@dataclass(frozen=True)
+@frozen
 class PedigreeSummary:
     animals: int
     sires: int
@@ -160,7 +162,7 @@ class PedigreeSummary:
     highest_inbreeding: float | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class GenotypeSummary:
     """After quality control."""
 
@@ -171,7 +173,7 @@ class GenotypeSummary:
     mean_maf: float
 
 
-@dataclass(frozen=True)
+@frozen
 class FixedCurve:
     """A trait's mean along a covariate, with the other fixed effects at their means."""
 
@@ -182,7 +184,7 @@ class FixedCurve:
     y: list[float]
 
 
-@dataclass(frozen=True)
+@frozen
 class Overview:
     """What the report shows beyond the tables."""
 

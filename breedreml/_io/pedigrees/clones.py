@@ -4,7 +4,7 @@ A clone is all the animals that the pedigree's column `clone_of` joins. One of t
 goes by, and the others are copies. Giving each a level of its own would make A singular.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import field
 
 import numpy as np
 import polars as pl
@@ -12,13 +12,14 @@ import scipy.sparse as sp
 
 from breedreml._io.tables.ids import positions
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 
 def _no_ids() -> pl.Series:
     return pl.Series("id", dtype=pl.String)
 
 
-@dataclass(frozen=True)
+@frozen
 class Clones:
     """False if there are none."""
 

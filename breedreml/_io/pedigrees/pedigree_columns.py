@@ -1,7 +1,6 @@
 """Find the header and the columns of a pedigree file."""
 
 import re
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,13 +15,14 @@ from breedreml._io.tables.numbers import MISSING
 from breedreml._io.tables.row_names import ROW_NAMES
 from breedreml._io.tables.table import Table, read_table
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 SAMPLED_PARENTS = 1_000
 CLONE_NAMES = ("cloneof", "clonedfrom", "identicalto", "identicaltwin", "identicaltwinof", "mztwin")
 
 
-@dataclass(frozen=True)
+@frozen
 class PedigreeColumns:
     """The name of the file's column for each role."""
 

@@ -1,6 +1,6 @@
 """A pedigree with the IDs of its animals, as the reader returns it."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 
 import numpy as np
@@ -10,9 +10,10 @@ from breedreml._io.pedigrees.clones import Clones
 from breedreml._io.tables.ids import positions
 from breedreml._relationships.ancestry.parents import UNKNOWN, Pedigree, renumbered
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class PedigreeData:
     """`animals` has a row for each animal, parents first: id, line, sex, year, sire_group and dam_group.
 

@@ -1,7 +1,6 @@
 """Genotypes and matrices in memory, seen alike whatever holds them: an ID for each row, and the cells in blocks."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,13 @@ from breedreml._io.tables.grid import cleaned
 from breedreml._io.tables.ids import ID_NAMES, require_distinct
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 
 NUMBER_KINDS = "biuf"
 NOTHING_AS_TEXT = ["None", "nan", "<NA>"]  # how numpy writes the missing values of Python, itself and pandas
 
 
-@dataclass(frozen=True)
+@frozen
 class LabelledRows:
     name: str  # for messages
     ids: pl.Series

@@ -1,6 +1,5 @@
 """A table's column of dates: how it was read, what to ask if it is ambiguous, and whether a covariate is one."""
 
-from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
@@ -11,6 +10,7 @@ from breedreml._io.tables.dates import Reading, agree_on_years, readings_of, wit
 from breedreml._io.tables.table import Table
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 SAMPLED_CELLS = 500
@@ -20,7 +20,7 @@ FEWEST_SHORT_DATES = 8  # fewer numbers of six digits may all read as dates by c
 DateKind = Literal["text", "compact", "short"]
 
 
-@dataclass(frozen=True)
+@frozen
 class DateColumn:
     table: Table
     name: str

@@ -6,7 +6,6 @@ A time of day is ignored.
 """
 
 import datetime
-from dataclasses import dataclass
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -14,6 +13,7 @@ import polars as pl
 
 from breedreml._io.tables.month_names import month_of
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 Order = Literal["year-first", "day-first", "month-first"]
 ORDERS: tuple[Order, ...] = ("year-first", "day-first", "month-first")
@@ -29,7 +29,7 @@ LAST_SERIAL = 73_050  # the end of 2099
 LONGEST_GAP = 40  # years without a date, within one column
 
 
-@dataclass(frozen=True)
+@frozen
 class Reading:
     """A column read in one order. The arrays have a value for each cell, and NaN where it tells none."""
 

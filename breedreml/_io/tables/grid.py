@@ -5,7 +5,6 @@ import io
 import itertools
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +17,7 @@ from breedreml._io.tables.spaces import ANY_ODD, plain_spaces
 from breedreml._runtime.allocation import require_memory
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.limits import MAX_LINE_BYTES
 from breedreml._runtime.log import log
 from breedreml._runtime.text_files import TextFile, TextPiece, first_bytes
@@ -29,7 +29,7 @@ OTHER_SPACES = "\t\v\f\r"
 BED_MARK = b"\x6c\x1b"  # the first bytes of a PLINK .bed file
 
 
-@dataclass(frozen=True)
+@frozen
 class Rows:
     """Consecutive rows of a table, which may differ in width."""
 

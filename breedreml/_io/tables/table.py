@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from breedreml._io.tables.row_names import ROW_NAMES, has_row_names, is_one_shor
 from breedreml._io.tables.spaces import with_plain_spaces
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count, suggestion
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.limits import MAX_COLUMNS
 from breedreml._runtime.log import log
 
@@ -28,7 +29,7 @@ MAX_TITLE_LINES = 100
 SUMMARY_ROW = re.compile(r"(grand )?(totals?|sum|mean|average):?", re.IGNORECASE)
 
 
-@dataclass(frozen=True)
+@frozen
 class Table:
     """Cells stay as they were read. `raw`, `text` and `numbers` give a column at three stages of cleaning."""
 

@@ -8,15 +8,14 @@ The graph is given by rows, as `indptr` and `indices`. `order` lists its nodes a
 the inverse of that.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import helper, kernel
 
 
-@dataclass(frozen=True)
+@frozen
 class EliminationTree:
     """Arrays are by position in `order`, which is a postorder: a subtree's nodes are consecutive."""
 

@@ -90,6 +90,12 @@ class _Columns:
         self.buffer = np.empty((depth, stop - start), dtype)
 
 
+def _upper_gram(rows: Array) -> Array:
+    gram = np.zeros((rows.shape[1], rows.shape[1]), rows.dtype)
+    dense.add_gram(gram, rows)
+    return gram
+
+
 def inverse_form(layout: Layout, values: Array, sides: int, add_rows: Callable[[int, Array], None]) -> Array:
     """B'C^-1 B, sides x sides, where `values` holds the factor of C.
 
@@ -105,7 +111,7 @@ def inverse_form(layout: Layout, values: Array, sides: int, add_rows: Callable[[
     first_supernodes = np.unique(layout.owner[:: max(BATCH_ELEMENTS // sides, 1)])
     bounds = np.append(first_supernodes, len(layout.first) - 1)
     storage = np.empty((np.diff(layout.first[bounds]).max(), sides), values.dtype)
-    form = np.zeros((sides, sides))  # in double precision even for a single factor, as the caller subtracts it
+    form = np.zeros((sides, sides))  # the batches are summed in double precision, as the caller subtracts the sum
 
     def add_batch(low: int, high: int) -> None:
         rows = storage[: layout.first[high] - layout.first[low]]
@@ -116,7 +122,8 @@ def inverse_form(layout: Layout, values: Array, sides: int, add_rows: Callable[[
             _forward_batch(layout, values, low, high, slot, rows, share.start, share.pending, share.buffer)
 
         in_parallel(substitute, shares)
-        dense.add_gram(form, rows)
+        # On our own threads too: BLAS's would go on spinning through the next batch.
+        form[:] += sum(in_parallel(_upper_gram, np.array_split(rows, threads)))
 
     for low, high in pairwise(bounds.tolist()):
         add_batch(low, high)

@@ -9,7 +9,6 @@ With `height` the number of its rows, the element in its i-th row and j-th colum
 Columns and rows are ordered equations. A node's equations are never divided between supernodes.
 """
 
-from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import numpy as np
 
 from breedreml._linalg.sparse.elimination_tree import EliminationTree, inverse_permutation
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import helper, kernel
 
 # Wide enough for dgemm's full speed, and far below the sizes at which OpenBLAS's threaded calls crash.
@@ -42,7 +42,7 @@ class Updates(NamedTuple):
     row: Array  # the first such row, counted within the source
 
 
-@dataclass(frozen=True)
+@frozen
 class Schedule:
     """Subtrees are independent, and each is one thread's task. The top uses threaded BLAS."""
 

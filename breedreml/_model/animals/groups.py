@@ -1,6 +1,6 @@
 """Unknown-parent groups: which group each unknown parent is in, and each animal's share of genes from each group."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import Literal, NamedTuple
 
@@ -17,13 +17,14 @@ from breedreml._model.data.columns import Factor
 from breedreml._relationships.ancestry.group_shares import GroupShares
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError, count, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 GRANDDAMS = "granddams"  # the group of the maternal granddams that neither the file nor a rule gives one
 MAX_GENERATIONS = 100  # that a birth year is passed up
 
 
-@dataclass(frozen=True)
+@frozen
 class Groups:
     labels: pl.Series
     ancestry: GroupShares  # each animal's share of genes from each group

@@ -1,6 +1,6 @@
 """The named levels of each random term that has a relationship, built once and shared."""
 
-from dataclasses import dataclass, field, replace
+from dataclasses import field, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,11 +48,12 @@ from breedreml._relationships.markers.single_step import SingleStep
 from breedreml._relationships.with_groups import WithGroups, altered_shares
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 from breedreml._runtime.ranks import Ranks
 
 
-@dataclass(frozen=True)
+@frozen
 class Levels:
     """The levels of a random term, in the order of its equations."""
 

@@ -1,7 +1,6 @@
 """Match the records to the pedigree, the genotypes and the matrices."""
 
 import logging
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -17,10 +16,11 @@ from breedreml._model.data.records import Records, level_columns, require_observ
 from breedreml._model.inputs import Inputs
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, Problems, count, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 
-@dataclass(frozen=True)
+@frozen
 class Matched:
     records: Records  # those that stay
     population: Population | None  # with every animal that needs a place in it

@@ -9,8 +9,6 @@ The errors of mu inflate that. So Gamma is then replaced by the metafounders' bl
 is (Legarra et al. 2024). With W = A22(Gamma)^-1 Q2 Gamma, that block is Gamma - W' Q2 Gamma + W' G W.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 
@@ -25,6 +23,7 @@ from breedreml._relationships.markers.genomic import CodedMarkers
 from breedreml._relationships.markers.uncentred import UncentredMarkers
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 MAX_ROUNDS = 200
@@ -34,7 +33,7 @@ LEAST_EIGENVALUE = 1e-6
 MAX_LOGGED = 8  # rows of Gamma
 
 
-@dataclass(frozen=True)
+@frozen
 class Metafounders:
     labels: pl.Series
     additive: MetafounderAdditive  # among the metafounders and then the animals

@@ -7,7 +7,6 @@ depend on the data's mean pen size, so variances carry over from one data set to
 Pens are read from every row of the file: an animal that died unweighed was still there.
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -20,12 +19,13 @@ from breedreml._model.data.records import Records, pen_columns
 from breedreml._runtime.allocation import require_memory
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 BYTES_PER_MATE = 60  # while the design is built
 
 
-@dataclass(frozen=True)
+@frozen
 class Pens:
     """The pens that have a record of the term's traits. A place is one animal in one pen, however many its rows."""
 

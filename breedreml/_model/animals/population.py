@@ -1,6 +1,5 @@
 """The pedigree as an analysis uses it: with the animals it lacked, cut to depth, and with its groups."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ from breedreml._relationships.ancestry.additive import Additive
 from breedreml._relationships.ancestry.inbreeding import LEAST_MENDELIAN_VARIANCE, inbreeding_coefficients
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 
@@ -28,7 +28,7 @@ class WantedAnimals(NamedTuple):
     source: str  # where the IDs were read
 
 
-@dataclass(frozen=True)
+@frozen
 class Population:
     data: PedigreeData  # with one row for each clone
     additive: Additive

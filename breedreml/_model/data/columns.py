@@ -1,6 +1,6 @@
 """Data columns as factors and as the bases of curves."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -12,11 +12,12 @@ from breedreml._linalg.counting import distinct
 from breedreml._linalg.products import compact
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 LARGEST_COVARIATE = 1e100  # so that sums of squares cannot overflow
 
 
-@dataclass(frozen=True)
+@frozen
 class Factor:
     codes: Array  # by record, the index of its label; -1 for no level
     labels: pl.Series

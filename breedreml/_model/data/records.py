@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +16,7 @@ from breedreml._io.tables.table import Table
 from breedreml._model.data.family_values import family_values, flag_columns, flag_values
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, Problems, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 
@@ -83,7 +84,7 @@ def columns_used(model: Model) -> ColumnsUsed:
     return ColumnsUsed(list(dict.fromkeys(labels)), list(dict.fromkeys(numbers)))
 
 
-@dataclass(frozen=True)
+@frozen
 class Records:
     """The model's columns, for the rows in use."""
 

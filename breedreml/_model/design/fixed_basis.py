@@ -7,8 +7,6 @@ with x in them their rounding error can exceed the last gains in the likelihood.
 of the columns as b = T b*, and log|T| corrects the restricted likelihood.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -18,6 +16,7 @@ from breedreml._linalg.rank import COVARIATE_TOLERANCE, own_shares
 from breedreml._model.data.columns import orthonormalizer
 from breedreml._model.design.fixed_parts import FixedPart, by_column, column_ranges
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 
 NEARLY_DEPENDENT = 1e-4  # a covariate is replaced if less than this share of its sum of squares is its own
 # A replacement is dense. Beyond this many values in all, slopes within small classes are left as they are.
@@ -25,7 +24,7 @@ MAX_DENSE_VALUES = 200_000
 SMALL_CLASS = 0.05  # of the records
 
 
-@dataclass(frozen=True)
+@frozen
 class TraitBasis:
     """The masks are of the columns."""
 
@@ -107,7 +106,7 @@ def trait_basis(parts: list[FixedPart], columns: Sparse, trait: int, seen: Array
     return TraitBasis(seen, present, is_reference, kept, replaced[is_independent], recipes[:, is_independent], gram)
 
 
-@dataclass(frozen=True)
+@frozen
 class SharedBasis:
     """The traits' bases as one matrix, from which each trait fits its own columns."""
 
@@ -151,7 +150,7 @@ def shared_basis(columns: Sparse, bases: list[TraitBasis]) -> SharedBasis:
     return SharedBasis(matrix, fitted, transforms)
 
 
-@dataclass(frozen=True)
+@frozen
 class TraitFit:
     """Least squares on one trait's basis, for asking what its columns depend on."""
 

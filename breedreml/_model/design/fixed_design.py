@@ -8,8 +8,6 @@ Engines see only the last. Where the data leave unknown-parent groups open, `gro
 Many groups have empty columns in place of their covariates, and `unstored_groups` finds which of them are kept.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import polars as pl
 import scipy.sparse as sp
@@ -34,11 +32,12 @@ from breedreml._model.design.random_design import RandomDesign
 from breedreml._model.design.unstored_groups import NearlyDependentGroups, with_unstored_groups
 from breedreml._relationships.with_groups import PedigreeGroups
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 from breedreml._runtime.threads import in_parallel
 
 
-@dataclass(frozen=True)
+@frozen
 class FixedDesign:
     parts: list[FixedPart]
     columns: Sparse  # records x columns

@@ -5,7 +5,7 @@ other. The columns are then X B, for the user's X and a triangular B, and the us
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
@@ -21,6 +21,7 @@ from breedreml._model.data.records import Records, fixed_terms
 from breedreml._model.design.random_design import RandomDesign
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 INTERCEPT = "intercept"
 MAX_CURVE_COLUMNS = 500
@@ -30,7 +31,7 @@ MANY_GROUPS = 32
 MANY_GROUP_VALUES = 1_000_000
 
 
-@dataclass(frozen=True)
+@frozen
 class Mixing:
     """How a term's covariates are computed, which is the same within each level of its factor."""
 
@@ -55,7 +56,7 @@ class Mixing:
         return expansion @ self.weights
 
 
-@dataclass(frozen=True)
+@frozen
 class GroupsOf:
     """The unknown-parent groups of one random effect, and its animals."""
 
@@ -65,7 +66,7 @@ class GroupsOf:
     is_stored: bool  # whether the part's design holds the covariates Z Q, or is left empty
 
 
-@dataclass(frozen=True)
+@frozen
 class FixedPart:
     """The columns of one term, of the intercept, or of one random effect's groups."""
 

@@ -9,8 +9,6 @@ group count as one more group, with g = 0. So groups differ no more than the dat
 at the mean. If the mean is free too, it is zero. None of this refers to a name or an order.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.linalg
 
@@ -19,13 +17,14 @@ from breedreml._model.design.fixed_basis import TraitFit
 from breedreml._model.design.fixed_parts import FixedPart, GroupsOf, by_column, column_ranges
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import count, some
+from breedreml._runtime.frozen import frozen
 
 NEGLIGIBLE = 1e-6  # along a direction that moves the groups by about 1
 DIRECTIONS_AT_ONCE = 8  # each takes a dense column of records
 BASE = "the base (unknown parents without a group)"
 
 
-@dataclass(frozen=True)
+@frozen
 class OpenGroups:
     """The groups of one random effect that the data cannot compare with the rest."""
 
@@ -45,7 +44,7 @@ class OpenGroups:
         return f"{'; '.join(causes)}. The '{self.effect}' EBVs of {count(self.animals, 'animal')} depend on that"
 
 
-@dataclass(frozen=True)
+@frozen
 class GroupSolution:
     """For one trait: effects b of the fixed columns become b + `directions` @ `steps` @ b[`groups`]."""
 

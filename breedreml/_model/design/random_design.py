@@ -8,7 +8,6 @@ G = B G* B', so the model is the same, but a covariate's units and origin cannot
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -29,11 +28,12 @@ from breedreml._model.data.columns import Factor, basis, incidence, orthonormali
 from breedreml._model.data.records import Records, covariate_columns, curve_of, level_columns
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.limits import MAX_MATRIX_ROWS
 from breedreml._runtime.log import log
 
 
-@dataclass(frozen=True)
+@frozen
 class Effect:
     """One random effect on some traits: a term, or one of its regression coefficients or `by` levels."""
 
@@ -53,7 +53,7 @@ class Component(NamedTuple):
     trait: int
 
 
-@dataclass(frozen=True)
+@frozen
 class RandomDesign:
     """A block, named after its first term."""
 

@@ -11,7 +11,7 @@ group is checked against the records, which also gives its direction N, with [X,
 Groups are taken in the order in which `own_shares` takes stored covariates, so the same ones are left out.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +23,7 @@ from breedreml._linalg.rank import COVARIATE_TOLERANCE, MAX_IN_LISTED_ORDER
 from breedreml._model.design.fixed_basis import TraitBasis
 from breedreml._model.design.fixed_parts import FixedPart, GroupsOf, by_column, column_ranges
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.threads import in_parallel
 
 # A group is in doubt if less than this share of its sum of squares is its own, or no more than rounding can leave.
@@ -47,7 +48,7 @@ class _Pivots(NamedTuple):
     inverse: Array  # groups x groups: B, with B'B the inverse of G among the kept groups, and zeros elsewhere
 
 
-@dataclass(frozen=True)
+@frozen
 class _Covariates:
     """W, for the groups of several effects side by side, on the records that have the trait."""
 

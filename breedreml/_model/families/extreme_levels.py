@@ -5,8 +5,6 @@ counts of 0. Leaving such records out would bias the variances. So they stay, an
 normal prior, as wide as the trait's own spread. To the engines the factor is then a random term of known variance.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from breedreml._config.schema import Model
@@ -18,6 +16,7 @@ from breedreml._model.data.records import Records, fixed_terms
 from breedreml._model.families.traits import FamilyTrait
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import count, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 # Fixed groups with fewer records than this on average cost a threshold trait some of its heritability.
@@ -25,7 +24,7 @@ SMALL_GROUP = 30
 MANY_GROUPS = 10
 
 
-@dataclass(frozen=True)
+@frozen
 class FactorOfTrait:
     term: Term
     trait: FamilyTrait

@@ -1,6 +1,6 @@
 """Join the traits under model.families to the standardized mixed model."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from breedreml._model.families.separation import refuse_separation
 from breedreml._model.families.traits import FamilyTrait, family_traits
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 # A start that is too high converges slowly, so a threshold trait's random terms get this share of the usual one.
 LOW_START = 0.5
@@ -69,7 +70,7 @@ def _refuse_second_residual(trait: FamilyTrait, design: RandomDesign, held: Arra
             )
 
 
-@dataclass(frozen=True)
+@frozen
 class Families:
     """The traits that are not Gaussian. Each method leaves a Gaussian model as it is."""
 

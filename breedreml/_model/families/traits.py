@@ -1,7 +1,5 @@
 """The traits under model.families: their categories, and a Gaussian stand-in that sets their scale and start."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy  # which loads scipy.special at its first use
 
@@ -10,11 +8,12 @@ from breedreml._model.data.family_values import level_values
 from breedreml._model.data.records import Records
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, some
+from breedreml._runtime.frozen import frozen
 
 MAX_CATEGORIES = 50
 
 
-@dataclass(frozen=True)
+@frozen
 class FamilyTrait:
     """Its arrays have an element for each record that has the trait."""
 

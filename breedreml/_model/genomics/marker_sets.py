@@ -1,6 +1,5 @@
 """The markers of a genomic term, with their frequencies and weights."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
@@ -16,10 +15,11 @@ from breedreml._model.genomics.genomic_checks import check_mean_diagonal
 from breedreml._relationships.markers.genomic import CodedMarkers, marker_weights
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 
-@dataclass(frozen=True)
+@frozen
 class MarkerSet:
     table: pl.DataFrame  # the markers' rows of `GenotypeData.markers`
     coded: CodedMarkers

@@ -4,13 +4,13 @@ The key `role` decides. Without it, the records, the pedigree and the other term
 Where they disagree or say nothing the role is "unknown", and no ratio is made that needs it.
 """
 
-from dataclasses import dataclass
 from typing import Literal
 
 from breedreml._config.consistency import kind_of, leader
 from breedreml._model.data.records import level_columns
 from breedreml._model.roles.role_evidence import Evidence, Parent
 from breedreml._model.roles.role_names import Suggestion, says_maternal, says_non_additive, says_permanent, suggested_by
+from breedreml._runtime.frozen import frozen
 
 # "sire" stands in for the animal's own genes. "paternal" is an effect of the sire beside them.
 # "social" is the genes of the pen mates. What else those bring is "other".
@@ -24,7 +24,7 @@ ABOUT_ONE_RECORD = 1.1  # for each level
 TOO_FEW_FOR_A_SIRE = 1.5  # records for each level
 
 
-@dataclass(frozen=True)
+@frozen
 class Meaning:
     role: Role
     doubt: str | None = None  # why the role is unknown

@@ -6,14 +6,13 @@ So the search gives that combination a row of its own, scaled to a variance of 1
 only the coordinates of the parameters change.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from breedreml._model.design.random_design import RandomDesign
 from breedreml._model.variances.given_variances import Given
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, some
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 # A trait is nearly dependent when others leave less than this share of its variance.
@@ -26,7 +25,7 @@ SPARE_RECORDS = 20
 SAMPLE = 2_000
 
 
-@dataclass(frozen=True)
+@frozen
 class DependentTrait:
     trait: int
     combination: Array  # c, by standardized trait, with 1 for this trait

@@ -1,7 +1,5 @@
 """The parameter space and its starting point, from the user's values and the data."""
 
-from dataclasses import dataclass
-
 import numpy as np
 
 from breedreml._config.consistency import LIKELIHOOD_METHODS
@@ -10,10 +8,11 @@ from breedreml._estimation.loadings import FactorStructure
 from breedreml._estimation.loop import starting_values
 from breedreml._model.variances.given_variances import Given
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 
-@dataclass(frozen=True)
+@frozen
 class MatrixSetting:
     """What the design says about one covariance matrix S."""
 

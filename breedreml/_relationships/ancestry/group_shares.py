@@ -8,8 +8,6 @@ with T as in `parents.py`. B has an entry or two for each unknown parent, while 
 with Q or Q' is one pass over the pedigree, so Q need never be stored.
 """
 
-from dataclasses import dataclass
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -18,11 +16,12 @@ from breedreml._linalg.products import compact, times
 from breedreml._relationships.ancestry.additive import Additive, SubsetInverse
 from breedreml._relationships.ancestry.parents import UNKNOWN, Pedigree
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 
 ROUNDING = 1e-10  # of a share that is a difference
 
 
-@dataclass(frozen=True)
+@frozen
 class GroupShares(Shares):
     pedigree: Pedigree
     direct: Sparse  # B: animals x groups
@@ -71,7 +70,7 @@ class GroupShares(Shares):
         return Pedigree(np.vstack([np.full((self.count, 2), UNKNOWN), parents]))
 
 
-@dataclass(frozen=True)
+@frozen
 class AlteredShares(Shares):
     """Q - E Q2, with E = A.2 A22^-1: the shares that the genotyped animals (2) do not explain (Masuda et al. 2022).
 

@@ -5,7 +5,6 @@ animal's known parents, T = (I - P)^-1 gives the share of genes that each animal
 with T or T' is one pass over the animals, so T is never formed. No walk recurses, so any depth is safe.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ import scipy.sparse as sp
 
 from breedreml._linalg.short_vectors import LANES, load, store
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import helper, kernel
 
 UNKNOWN = -1
@@ -142,7 +142,7 @@ def renumbered(parents: Array, kept: Array) -> Array:
     return number[parents[kept]]
 
 
-@dataclass(frozen=True)
+@frozen
 class Pedigree:
     parents: Array  # animals x (sire, dam); parents come before their offspring
 

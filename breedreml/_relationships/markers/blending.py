@@ -5,17 +5,16 @@ diagonal and overall mean are those of A22. Blending then takes (1 - w) G + w A2
 there are fewer markers than animals. Both are linear, so three coefficients describe the result in either order.
 """
 
-from dataclasses import dataclass
-
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 
 class SingularGenomicMatrix(InputError):
     """G, as tuned and blended, cannot be inverted. Whoever blended it knows what to advise."""
 
 
-@dataclass(frozen=True)
+@frozen
 class Averages:
     """The means of a matrix's diagonal, and of all its elements."""
 
@@ -27,7 +26,7 @@ class Averages:
         return cls(float(matrix.diagonal().mean()), float(matrix.mean()))
 
 
-@dataclass(frozen=True)
+@frozen
 class Blend:
     """The matrix used is `constant + genomic * G + pedigree * A22`."""
 

@@ -12,7 +12,7 @@ products of `bit_planes.py`. With V = calls - 1 and the markers' means m = 2p - 
 and a correction for the missing calls. `rows`, `columns` and `animals` are indices of genotyped animals.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ from breedreml._relationships.markers.dosage_products import DosageProducts
 from breedreml._relationships.markers.packed_genotypes import DOSAGE_OF_CODE, Genotypes
 from breedreml._relationships.markers.packed_products import PackedProducts, can_multiply_packed
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import kernel
 from breedreml._runtime.log import progress
 from breedreml._runtime.threads import over_ranges
@@ -66,7 +67,7 @@ def marker_weights(frequency: Array, relative: Array, standardize: bool, dominan
     return weights / (weights @ variance)
 
 
-@dataclass(frozen=True)
+@frozen
 class CodedMarkers:
     """Genotypes with their coding and weights: all that defines G."""
 

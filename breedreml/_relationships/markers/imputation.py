@@ -8,7 +8,7 @@ It is found in two steps, with no product by A:
 A rank of a divided solve has E's rows for its own animals, and all of its columns.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,6 +17,7 @@ from breedreml._linalg.products import times
 from breedreml._relationships.ancestry.additive import SubsetInverse
 from breedreml._relationships.ancestry.parents import UNKNOWN, Pedigree
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 
 class Members(NamedTuple):
@@ -40,7 +41,7 @@ class Members(NamedTuple):
         return whole
 
 
-@dataclass(frozen=True)
+@frozen
 class Imputation:
     subset_inverse: SubsetInverse
     genotyped: Members

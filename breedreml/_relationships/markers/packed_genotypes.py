@@ -9,13 +9,13 @@ As numbers they would take 32 or 4 times the memory, so products decode one bloc
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import kernel
 from breedreml._runtime.threads import over_ranges, summed_over_ranges
 
@@ -82,7 +82,7 @@ def _as_steps(dosages: Array) -> Array:
     return np.where(np.isnan(dosages), MISSING_DOSAGE, np.rint(dosages * DOSAGE_STEPS)).astype(np.uint16, order="C")
 
 
-@dataclass(frozen=True)
+@frozen
 class Tally:
     """Summaries of the genotypes, for quality control and for coding."""
 
@@ -102,7 +102,7 @@ class _Counts(NamedTuple):
     missing: Array  # by animal
 
 
-@dataclass(frozen=True)
+@frozen
 class Genotypes:
     """The dosages of some animals at some markers, without the names of either."""
 

@@ -28,13 +28,14 @@ from breedreml._relationships.markers.imputation import Imputation
 from breedreml._relationships.markers.imputed_unknowns import ImputedUnknowns
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.ranks import Ranks
 
 MATCHING_ROUNDS = 6
 MATCHING_STEP = 0.7  # below 1, because relatives gain from each other's steps too
 
 
-@dataclass(frozen=True)
+@frozen
 class OperatorPrecision(Precision):
     """A precision whose genomic block exists only as a function."""
 

@@ -6,16 +6,16 @@ observed frequencies p and m = 2p - 1, and every product is one with Z and a cor
     G = Z W Z' + h 1' + 1 h'        h = Z W m + m'W m / 2
 """
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from breedreml._relationships.markers.genomic import CodedMarkers
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 
-@dataclass(frozen=True)
+@frozen
 class UncentredMarkers(CodedMarkers):
     """`frequency` is the observed one."""
 

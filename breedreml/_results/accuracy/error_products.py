@@ -7,7 +7,6 @@ With random groups or metafounders, every level stands for itself less the first
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ import scipy.sparse as sp
 from breedreml._estimation.engines.base import Engine
 from breedreml._model.analysis import Analysis
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import progress
 
 BATCH_ELEMENTS = 2**23  # equations x sides that are held at once
@@ -46,7 +46,7 @@ def has_products(analysis: Analysis) -> bool:
     return not any(design.levels.relationship.approximation for design in analysis.random)
 
 
-@dataclass(frozen=True)
+@frozen
 class ErrorProducts:
     analysis: Analysis
     engine: Engine

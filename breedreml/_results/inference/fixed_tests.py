@@ -7,7 +7,6 @@ method, with derivatives by differences, which every engine can give.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -22,6 +21,7 @@ from breedreml._results.inference.predicted_means import mean_weights
 from breedreml._results.variances.estimates import Estimates
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, suggestion
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 MAX_COLUMNS = 5_000  # the hypotheses are dense matrices of this order
@@ -31,7 +31,7 @@ MAX_DEGREES = 1e9  # stands for infinity in the distributions
 TableName = Literal["wald_tests", "means", "contrasts"]
 
 
-@dataclass(frozen=True)
+@frozen
 class Combination:
     """A mean or contrast that was asked for."""
 
@@ -41,7 +41,7 @@ class Combination:
     weights: Array  # by fixed column
 
 
-@dataclass(frozen=True)
+@frozen
 class Hypothesis:
     table: TableName
     labels: dict[str, Any]

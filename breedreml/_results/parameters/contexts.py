@@ -5,7 +5,6 @@ the ratios are given once for each context.
 """
 
 import itertools
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ from breedreml._model.analysis import Analysis
 from breedreml._model.data.columns import Factor, basis
 from breedreml._model.design.random_design import Effect, RandomDesign
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 DEFAULT_POINTS = 7
@@ -24,7 +24,7 @@ MAX_CONTEXTS = 500
 LASTING_SPAN = 0.75  # the share of an animal's stretch of the curve that a level must cover to count as lasting
 
 
-@dataclass(frozen=True)
+@frozen
 class Context:
     levels: dict[str, str]  # of each `by` column
     values: dict[str, Array]  # of each curve's covariate: one point, or those that are summed

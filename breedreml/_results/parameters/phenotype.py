@@ -12,7 +12,6 @@ quotient of two. They are kept as functions of the matrices, which gives their s
 
 import itertools
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -24,12 +23,13 @@ from breedreml._results.parameters.record_relationships import RecordWeights
 from breedreml._results.parameters.social_totals import multiples_in_total, total_name
 from breedreml._results.variances.functions import Function
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 RATIO_OF_ROLE = {"direct": "h2", "sire": "h2", "maternal": "maternal_h2"}
 SIRE_MULTIPLE = 4  # a sire's variance is a quarter of the additive variance
 
 
-@dataclass(frozen=True)
+@frozen
 class Parameter:
     name: str
     effect: str | None
@@ -39,7 +39,7 @@ class Parameter:
     context: Context | None = None
 
 
-@dataclass(frozen=True)
+@frozen
 class Linear:
     """A weighted sum of (co)variances. Each part is the index of a covariance matrix, and a weight for each element."""
 
@@ -48,7 +48,8 @@ class Linear:
     def __call__(self, matrices: list[Array]) -> Array:
         total = np.zeros(len(matrices[0]))
         for index, weights in self.parts:
-            total = total + np.tensordot(matrices[index], weights, 2)
+            rows, columns = np.nonzero(weights)
+            total = total + matrices[index][:, rows, columns] @ weights[rows, columns]
         return total
 
     def __add__(self, other: "Linear") -> "Linear":

@@ -11,7 +11,6 @@ record shows c^2 m (1 + (m - 1) r) of its variance, and c m r of its covariance 
 """
 
 import itertools
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -24,6 +23,7 @@ from breedreml._model.data.columns import incidence
 from breedreml._model.design.random_design import RandomDesign
 from breedreml._model.roles.term_roles import ADDITIVE_KINDS
 from breedreml._runtime.arrays import Array, Sparse
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 # The additive relationship between the animals that two roles point to, for one record.
@@ -44,7 +44,7 @@ COLUMNS_AT_ONCE = 16
 LEAST_SAMPLED_RECORDS = 128
 
 
-@dataclass(frozen=True)
+@frozen
 class RecordWeights:
     in_record: dict[frozenset[str], float]  # of one term's variance, or of the covariance of two joined terms
     diagonal: dict[str, float]  # by term: the variance of one level's effect, as a multiple of the term's variance

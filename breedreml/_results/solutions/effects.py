@@ -5,7 +5,7 @@ those of u, with reliability = 1 - PEV / (K_ii x variance). So they do not depen
 With random groups or metafounders, all three are those of the animal less the first label: see `label_contrast`.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from breedreml._model.design.random_design import RandomDesign
 from breedreml._results.solutions.label_contrast import against_first_label
 from breedreml._results.variances.estimates import Estimates
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 EBV_SCHEMA = {
     "id": pl.String,
@@ -42,7 +43,7 @@ class Combined(NamedTuple):
     reliability: Array
 
 
-@dataclass(frozen=True)
+@frozen
 class Prediction:
     """One block's effects in the user's units."""
 

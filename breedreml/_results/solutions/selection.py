@@ -4,7 +4,6 @@ Each is a weighted sum w'u of an animal's effects u in one block, so its predict
 An index adds up the weights of its EBVs, block by block.
 """
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -21,10 +20,11 @@ from breedreml._results.solutions.total_ebvs import totals
 from breedreml._results.solutions.trajectories import combinations
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, suggestion
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 
-@dataclass(frozen=True)
+@frozen
 class Merit:
     """One EBV for each level of a block: a component, a curve's sum, or a total of direct and social effects."""
 

@@ -1,6 +1,6 @@
 """The estimated (co)variances, by any method, and functions of them with their standard errors."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 from statistics import NormalDist
 from typing import NamedTuple
@@ -15,6 +15,7 @@ from breedreml._io.output.run_record import Component, MatrixRank
 from breedreml._model.analysis import Analysis
 from breedreml._results.variances.functions import Function, differentiate, element, stepped
 from breedreml._runtime.arrays import Array
+from breedreml._runtime.frozen import frozen
 
 COMPONENT_SCHEMA = {
     **dict.fromkeys(["effect1", "trait1", "effect2", "trait2"], pl.String),
@@ -38,7 +39,7 @@ def normal_quantile(level: float) -> float:
     return NormalDist().inv_cdf(0.5 + level / 2)
 
 
-@dataclass(frozen=True)
+@frozen
 class Estimates:
     analysis: Analysis
     space: ParameterSpace
@@ -137,8 +138,9 @@ class Estimates:
         largest_slope = np.abs(gradient).max(initial=0)
         if self.unbounded is not None and (np.abs(gradient @ self.unbounded) > NEGLIGIBLE * largest_slope).any():
             return Estimate(value, np.nan)
-        direction = gradient / (largest_slope or 1)  # the square of a slope could overflow
-        variance = float(direction @ self.covariance @ direction)
+        moving = np.flatnonzero(gradient)
+        direction = gradient[moving] / (largest_slope or 1)  # the square of a slope could overflow
+        variance = float(direction @ self.covariance[np.ix_(moving, moving)] @ direction)
         # On the boundary a function may be pinned, and what is left of its variance is rounding error.
         rounding = 1e-12 * self.covariance.diagonal().max(initial=0)
         return Estimate(value, largest_slope * np.sqrt(variance) if variance > rounding else np.nan)

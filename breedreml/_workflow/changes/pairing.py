@@ -1,6 +1,5 @@
 """Put each animal's old and new EBV side by side."""
 
-from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -10,11 +9,12 @@ from breedreml._io.output.checkpoint import file_digest
 from breedreml._io.tables.ids import near_misses, positions, read_ids
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import silenced
 from breedreml._workflow.changes.stored import Name, Stored
 
 
-@dataclass(frozen=True)
+@frozen
 class Pair:
     """One kind of EBV in two evaluations."""
 

@@ -1,7 +1,6 @@
 """One finished evaluation, read from its folder. Folders of earlier releases lack some of the tables."""
 
 import re
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ from breedreml._io.output.earlier_results import read_record, read_stored_json
 from breedreml._io.output.run_record import RunRecord
 from breedreml._io.output.typed_results import read_typed
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 
 TEXT_COLUMNS = ("id", "effect", "trait", "at", "exact", "sire", "dam", "sex")
 
@@ -48,7 +48,7 @@ class Values(NamedTuple):
     base: float  # what the base takes off every EBV
 
 
-@dataclass(frozen=True)
+@frozen
 class Stored:
     folder: Path
     record: RunRecord

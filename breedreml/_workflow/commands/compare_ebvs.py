@@ -1,7 +1,7 @@
 """Show how the EBVs changed between two evaluations, and check that against the user's limits."""
 
 from collections import defaultdict
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 
 import polars as pl
@@ -10,6 +10,7 @@ from breedreml._io.output.output_folder import OutputFolder
 from breedreml._io.output.writers import finite
 from breedreml._io.tables.ids import read_ids, require_known
 from breedreml._runtime.errors import count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log, phase, progress
 from breedreml._workflow.changes import statistics
 from breedreml._workflow.changes.display import details_text, summary_text
@@ -23,7 +24,7 @@ RECORD = "changes.json"
 DEFAULT_OUTPUT = Path("changes")
 
 
-@dataclass(frozen=True)
+@frozen
 class Request:
     """The command's options."""
 

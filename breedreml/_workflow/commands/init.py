@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from pathlib import Path
 
 import polars as pl
@@ -16,6 +15,7 @@ from breedreml._io.tables.table import Table, read_table
 from breedreml._model.data.columns import Factor
 from breedreml._results.description import FEW_VALUES
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 from breedreml._workflow.guessing.column_facts import Column, describe, warn_of_strays
 from breedreml._workflow.guessing.relatives import (
@@ -34,7 +34,7 @@ MOST_LOST = 0.2  # the share of the trait's records that a guessed fixed term ma
 MAX_GUESSED_TERMS = 10  # of one role
 
 
-@dataclass(frozen=True)
+@frozen
 class _Guess:
     table: Table
     columns: list[Column]

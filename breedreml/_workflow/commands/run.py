@@ -16,7 +16,6 @@ from breedreml._report.summary import closing_summary
 from breedreml._results.overview import overview
 from breedreml._runtime.errors import InputError
 from breedreml._runtime.log import log, phase
-from breedreml._workflow.stages import divided
 from breedreml._workflow.stages.earlier_validation import validation_tables
 from breedreml._workflow.stages.evaluation import Evaluation, Outcome
 from breedreml._workflow.stages.fitting import Fitting
@@ -51,7 +50,9 @@ def _evaluate(
     checkpoint: Checkpoint | None = None,
     saved: Saved | None = None,
 ) -> Finished:
-    if checkpoint and divided.is_divided(job):
+    if checkpoint and job.is_divided:
+        from breedreml._workflow.stages import divided  # most runs need none of it
+
         with divided.FirstRank(job, checkpoint, saved).fitting() as fitting:
             return _finished(job, journal, digests, Evaluation(fitting.analysis), fitting)
     analysis = job.analyse()
@@ -140,7 +141,7 @@ def _run_in_folder(job: Job, journal: Journal, folder: OutputFolder, resume: boo
     identity = job.identity(digests)
     checkpoint = Checkpoint(folder.path / CHECKPOINT, folder.work / CHECKPOINT, identity)
     saved = _earlier_state(checkpoint, resume)
-    if not divided.is_divided(job):
+    if not job.is_divided:
         job.ranks.from_first(saved)
     outdated = find_outdated(folder, subject_of(identity))
     had_checkpoint = checkpoint.path.exists()
@@ -173,8 +174,10 @@ def _run_in_folder(job: Job, journal: Journal, folder: OutputFolder, resume: boo
 
 def run_on_ranks(job: Job, output: Path | None, resume: bool) -> str | None:
     """One rank's part in a job. Returns why it did not converge, if this rank knows of that."""
-    if not divided.is_divided(job):
+    if not job.is_divided:
         return run(job, output, resume).record.failure
+    from breedreml._workflow.stages import divided
+
     if job.ranks.rank > 0:
         divided.work_on_a_shard(job)
         return None

@@ -1,6 +1,6 @@
 """What can be seen in one column of the data, before any guess at its role."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from breedreml._io.tables.error_cells import ERROR_CELL
 from breedreml._io.tables.table import Table
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log
 
 NUMBER = r"^[-+\u2212]?(\d[\d.,]*|[.,]\d+)([eEdD][-+]?\d+)?$"
@@ -19,7 +20,7 @@ MISSING_CODES = (-9, -99, -999, -9999, -99999, 999, 9999, 99999)
 MAX_STRAYS = 20  # distinct words in a column of numbers
 
 
-@dataclass(frozen=True)
+@frozen
 class Column:
     name: str  # in the table
     label: str  # in the parameter file

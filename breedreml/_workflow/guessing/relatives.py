@@ -1,6 +1,6 @@
 """How the data meet the pedigree and the genotypes: which file is which, and which column holds the animal."""
 
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +15,7 @@ from breedreml._io.tables.column_names import parent_in, plain
 from breedreml._io.tables.grid import BED_MARK, Grid, cleaned, with_first
 from breedreml._io.tables.ids import ID_NAMES
 from breedreml._runtime.errors import InputError
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log, silenced
 from breedreml._runtime.text_files import first_bytes
 from breedreml._workflow.guessing.column_facts import Column
@@ -26,7 +27,7 @@ WIDEST_PEDIGREE = 60  # columns
 LONGEST_ID = 60  # characters; a longer cell of digits is a string of genotypes
 
 
-@dataclass(frozen=True)
+@frozen
 class KnownPedigree:
     path: Path
     ids: pl.Series

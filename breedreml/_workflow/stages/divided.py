@@ -54,15 +54,6 @@ class _Solved(NamedTuple):
     errors: list[float]  # the relative residual at each iteration
 
 
-def is_divided(job: Job) -> bool:
-    """Otherwise every rank reads the input. Each decides this alone, so it rests on the parameters."""
-    estimation, genotypes = job.parameters.estimation, job.parameters.genotypes
-    may_use_apy = genotypes is not None and (bool(genotypes.apy) or (genotypes.tau, genotypes.omega) != (1, 1))
-    if job.parameters.model.families:
-        return False
-    return job.ranks.size > 1 and estimation.method == "blup" and not may_use_apy
-
-
 def _solve(shard: Shard, checkpoint: Checkpoint | None) -> _Solved:
     """On every rank at once. Only the first has a checkpoint, and gets the effects."""
     ranks = shard.ranks

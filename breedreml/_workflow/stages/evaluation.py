@@ -1,7 +1,6 @@
 """From a built analysis to every result table."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -34,6 +33,7 @@ from breedreml._results.solutions.trajectories import trajectory_table
 from breedreml._results.variances.caveats import warn_of_boundary
 from breedreml._results.variances.components import component_tables, warn_of_structures
 from breedreml._results.variances.estimates import Estimates
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log, phase
 from breedreml._workflow.stages.fitting import Fitting
 
@@ -45,7 +45,7 @@ ITERATION_SCHEMA = {
 }
 
 
-@dataclass(frozen=True)
+@frozen
 class Outcome:
     """All that an evaluation found."""
 

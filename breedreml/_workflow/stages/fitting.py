@@ -37,12 +37,12 @@ from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
 from breedreml._runtime.log import log, phase, progress
 from breedreml._runtime.ranks import ALONE, NotNeeded, Ranks
-from breedreml._workflow.stages.moments import moment_estimates
 from breedreml._workflow.stages.pair_correction import corrected_for_pairs
 from breedreml._workflow.stages.planning import plan_for, request_for
 from breedreml._workflow.stages.warm_start import earlier_effects
 
 CHECKPOINT_SECONDS = 60
+WORK_BETWEEN_SAVES = 50  # times as long as a save takes
 ITERATIVE_KEYS = ("warm_start", "solver_tolerance", "max_solver_iterations", "samples")
 MAX_ROUNDS = 200
 MAX_EM_ROUNDS = 10_000
@@ -110,6 +110,8 @@ class Fitting:
     _search: loop.Search | None = None
     _limit: float | None = None  # of the criteria, if the rounds end by reaching it
     _last_saved: float = 0.0
+    _saving_seconds: float = 0.0  # how long that took
+    _is_saved: bool = True  # whether `_search` was
     _order: EarlierOrder | None = None  # of the rounds' sparse equations
 
     @cached_property
@@ -123,11 +125,21 @@ class Fitting:
         return Likelihood(engine, self.analysis.space)
 
     def _save(self) -> None:
+        started = time.monotonic()
         if self.checkpoint:
             # During rounds the effects are those of the pruned model, which a resumed run builds again.
             effects = self.engine.effects_so_far() if self.engine else []
             self.checkpoint.save(self._search, effects)
         self._last_saved = time.monotonic()
+        self._saving_seconds = self._last_saved - started
+        self._is_saved = True
+
+    def _keep(self, search: loop.Search) -> None:
+        """Save a search, unless the rounds are so quick that saving each would slow them."""
+        self._search = search
+        self._is_saved = False
+        if time.monotonic() - self._last_saved > WORK_BETWEEN_SAVES * self._saving_seconds:
+            self._save()
 
     def _save_if_due(self) -> None:
         if time.monotonic() - self._last_saved > CHECKPOINT_SECONDS:
@@ -135,7 +147,7 @@ class Fitting:
 
     @contextmanager
     def _saving_if_stopped(self) -> Iterator[None]:
-        """A signal may come in the middle of a long solve, whose progress is worth keeping."""
+        """A signal may come in the middle of a long solve, whose progress is worth keeping. So is any unsaved round."""
         try:
             yield
         except BaseException as stop:
@@ -143,6 +155,9 @@ class Fitting:
             if is_signal and self.engine and self.engine.iterates:
                 self._save()
             raise
+        finally:
+            if not self._is_saved:
+                self._save()
 
     def _give_head_start(self, engine: Engine) -> None:
         """From a checkpoint of the same equations, or else from an earlier run's results."""
@@ -178,8 +193,7 @@ class Fitting:
             progress("Estimation", min(share, 0.99), 1)
 
     def _after_round(self, finished: Round, search: loop.Search) -> None:
-        self._search = replace(search)
-        self._save()
+        self._keep(replace(search))
         self._show_share_done([*search.rounds, finished])
         number = len(search.rounds)
         if not search.rounds or search.rounds[-1] is not finished:  # the last round is not saved with the others
@@ -194,8 +208,7 @@ class Fitting:
 
     def _after_early_round(self, finished: Round, search: loop.Search) -> None:
         """Only the point is saved: a resumed run goes on with early rounds from there."""
-        self._search = loop.Search(search.space, search.vector)
-        self._save()
+        self._keep(loop.Search(search.space, search.vector))
         self._show_share_done([*search.rounds, finished])
 
     def _first_search(self, engine: Engine, plan: Plan, settings: Settings) -> loop.Search:
@@ -268,6 +281,8 @@ class Fitting:
         if method not in (*LIKELIHOOD_METHODS, "blup"):
             if self.ranks.rank > 0:
                 raise NotNeeded
+            from breedreml._workflow.stages.moments import moment_estimates  # most runs need none of them
+
             with phase("Estimation"):
                 return moment_estimates(analysis, method)
         with phase("Analysis of the equations"):

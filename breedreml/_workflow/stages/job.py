@@ -6,7 +6,7 @@ import sys
 import time
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import field
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +21,7 @@ from breedreml._model.term_checks import check_terms
 from breedreml._results.description import model_in_words
 from breedreml._runtime.allocation import peak_memory
 from breedreml._runtime.errors import InputError, count
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.kernel_cache import numba_version
 from breedreml._runtime.log import listening, log, phase
 from breedreml._runtime.ranks import ALONE, Ranks
@@ -34,7 +35,7 @@ def _version_of(library: str) -> str:
     return numba_version() if library == "numba" else sys.modules[library].__version__
 
 
-@dataclass(frozen=True)
+@frozen
 class Job:
     parameters: Parameters
     origin: Origin
@@ -68,6 +69,18 @@ class Job:
         log.info("\n".join(f"  {line}" for line in model_in_words(analysis)))
         check_terms(analysis)
         return analysis
+
+    @property
+    def is_divided(self) -> bool:
+        """Whether the ranks divide one solve. Otherwise every rank reads the input.
+
+        Each rank decides this alone, so it rests on the parameters.
+        """
+        estimation, genotypes = self.parameters.estimation, self.parameters.genotypes
+        may_use_apy = genotypes is not None and (bool(genotypes.apy) or (genotypes.tau, genotypes.omega) != (1, 1))
+        if self.parameters.model.families:
+            return False
+        return self.ranks.size > 1 and estimation.method == "blup" and not may_use_apy
 
     @contextmanager
     def running(self) -> Iterator[Journal]:
