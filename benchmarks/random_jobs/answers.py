@@ -1,7 +1,8 @@
 """Run breedreml on a wording of a job, and take the names off its results."""
 
 import tempfile
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,8 @@ from benchmarks.random_jobs.job import Component
 from benchmarks.random_jobs.oracle import Matrices, Oracle
 from benchmarks.random_jobs.wording import Wording
 from breedreml._estimation.engines import plans
+from breedreml._estimation.engines.sparse import SparseEngine
+from breedreml._linalg import stacks
 from breedreml._model.design import fixed_parts
 
 
@@ -67,6 +70,16 @@ def _kind_of_rounds(oracle: Oracle) -> AbstractContextManager[Any]:
     return nullcontext()
 
 
+@contextmanager
+def _savings(oracle: Oracle) -> Iterator[None]:
+    """Nor for any other saving to be worth it."""
+    with ExitStack() as stack:
+        if oracle.job.has("savings of large jobs"):
+            stack.enter_context(mock.patch.object(SparseEngine, "has_costly_quadratic", return_value=True))
+            stack.enter_context(mock.patch.object(stacks, "LARGEST_IN_DOUBLE", 0))
+        yield
+
+
 def ask(
     wording: Wording,
     oracle: Oracle,
@@ -75,7 +88,7 @@ def ask(
     families: dict | None = None,
     **estimation: Any,
 ) -> Answer | Refusal:
-    with tempfile.TemporaryDirectory() as folder, _form_of_groups(oracle), _kind_of_rounds(oracle):
+    with tempfile.TemporaryDirectory() as folder, _form_of_groups(oracle), _kind_of_rounds(oracle), _savings(oracle):
         wording.write_matrices(Path(folder))
         options = wording.parameters(oracle, Path(folder), known)
         options["estimation"] |= estimation

@@ -480,6 +480,11 @@ def early_rounds(job: Job, rng: Generator) -> None:
 
 
 @feature(0.2)
+def savings_of_large_jobs(job: Job, rng: Generator) -> None:
+    """The job stays as it is, but steps take a rough information, and stacks by level are in single precision."""
+
+
+@feature(0.2)
 def error_covariances(job: Job, rng: Generator) -> None:
     """The iterative fit is also asked for exact reliabilities, error covariances and connectedness."""
 

@@ -142,7 +142,8 @@ def pair_products(left: Array, right: Array, rows: Array, columns: Array) -> Arr
     E_a has ones at element a and at its mirror image, so it is the derivative of a symmetric matrix by that element.
     """
     total = np.empty((len(rows), len(rows)))
-    _pair_products(*(np.array(each, order="C") for each in (left, right, rows, columns)), total)
+    left, right, rows, columns = (np.array(each, order="C") for each in (left, right, rows, columns))  # of one kind
+    _pair_products(left, right, rows, columns, total)
     return total
 
 

@@ -53,4 +53,5 @@ def frozen(cls: Class) -> Class:
     for name, method in _SHARED.items():
         if name not in vars(cls):
             setattr(cls, name, method)
-    return dataclasses.dataclass(cls, repr=False, eq=False)  # type: ignore[call-overload, no-any-return]
+    dataclasses.dataclass(cls, repr=False, eq=False)
+    return cls

@@ -10,7 +10,7 @@ views but no new arrays, so its caller gives it any room that it needs.
 import functools
 import hashlib
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numpy as np
@@ -30,7 +30,7 @@ def _announce_compilation() -> None:
     log.info("Compiling numerical kernels for this machine. Later runs reuse them and start at once.")
 
 
-def _kind(value: Any) -> Hashable:
+def _kind(value: Any) -> object:
     """All that the machine code depends on in an argument."""
     own_type = type(value)
     if isinstance(value, np.ndarray):
@@ -46,7 +46,7 @@ class Kernel(Helper):
 
     def __init__(self, function: Callable[..., Any]) -> None:
         super().__init__(function)
-        self._entries: dict[Hashable, Callable[[tuple[Any, ...]], Any]] = {}
+        self._entries: dict[object, Callable[[tuple[Any, ...]], Any]] = {}
 
     def __call__(self, *arguments: Any) -> Any:
         kinds = tuple(map(_kind, arguments))
@@ -56,7 +56,7 @@ class Kernel(Helper):
                     self._entries[kinds] = self._entry(kinds, arguments)
         return self._entries[kinds](arguments)
 
-    def _entry(self, kinds: Hashable, arguments: tuple[Any, ...]) -> Callable[[tuple[Any, ...]], Any]:
+    def _entry(self, kinds: object, arguments: tuple[Any, ...]) -> Callable[[tuple[Any, ...]], Any]:
         function = self.function
         identity = hashlib.sha256(f"{function.__module__} {function.__qualname__} {kinds}".encode()).hexdigest()
         name = f"{function.__name__}_{identity[:16]}"

@@ -57,7 +57,8 @@ class LevelUnknowns(Unknowns):
             information = information[span.core] + _along_rows(span.weights.T**2, information[span.dependent])
         information[:, diagonal, diagonal] += precision.diagonal()[:, None]
         storage = storage_for_inverses(information) if precision.diagonal().min() >= 1 else np.float64
-        inverses, each = invert_each(information).astype(storage, copy=False), np.arange(self.nodes)
+        inverses: Array = invert_each(information).astype(storage, copy=False)
+        each = np.arange(self.nodes)
 
         def solve(sides: Array, out: Array) -> None:
             transform(inverses, sides, each, out=out, is_symmetric=True)

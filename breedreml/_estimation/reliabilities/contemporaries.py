@@ -137,8 +137,8 @@ class Contemporaries:
         """Traits x records: the column of each record's smallest group, or -1."""
         fixed = self.model.fixed
         smallest = np.full(self.weights.shape, -1, np.int32)
-        for inverses, own in zip(self._inverse_totals, smallest, strict=True):
-            _smallest_groups(fixed.indptr, fixed.indices, inverses, own)
+        for trait, inverses in enumerate(self._inverse_totals):
+            _smallest_groups(fixed.indptr, fixed.indices, inverses, smallest[trait])
         return smallest
 
     def _charged(self, squares: Sparse) -> Sparse:

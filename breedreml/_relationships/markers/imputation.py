@@ -25,18 +25,22 @@ class Members(NamedTuple):
 
     rows: Array  # indices
     numbers: Array | slice  # their indices within the set
-    count: int  # of the whole set
+    total: int  # of the whole set
+
+    @classmethod
+    def all_of(cls, rows: Array) -> "Members":
+        return cls(rows, slice(None), len(rows))
 
     def held(self, levels: Array, size: int) -> "Members":
         """Among the rows `levels`, of `size` in all."""
         number = np.full(size, -1)
-        number[self.rows] = np.arange(self.count)[self.numbers]
+        number[self.rows] = np.arange(self.total)[self.numbers]
         rows = np.flatnonzero(number[levels] >= 0)
-        return Members(rows, number[levels[rows]], self.count)
+        return Members(rows, number[levels[rows]], self.total)
 
     def taken_from(self, values: Array) -> Array:
         """From rows x sides to the whole set x sides, with zeros for those that have no row."""
-        whole = np.zeros((self.count, values.shape[1]))
+        whole = np.zeros((self.total, values.shape[1]))
         whole[self.numbers] = values.take(self.rows, axis=0)
         return whole
 
@@ -55,8 +59,7 @@ class Imputation:
         ancestors = np.delete(kept, np.searchsorted(kept, genotyped))
         parents = pedigree.parents.copy()
         parents[kept] = UNKNOWN
-        members = (Members(rows, slice(None), len(rows)) for rows in (genotyped, ancestors))
-        return cls(subset_inverse, *members, Pedigree(parents))
+        return cls(subset_inverse, Members.all_of(genotyped), Members.all_of(ancestors), Pedigree(parents))
 
     def held(self, levels: Array) -> "Imputation":
         """The rows with these indices, which must include their own ancestors."""

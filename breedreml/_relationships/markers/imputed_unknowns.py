@@ -55,7 +55,7 @@ class ImputedUnknowns(Unknowns):
 
     def preconditioner(self, information: Array) -> Preconditioner:
         """For the genomic unknowns, the row sums of E'D E stand in for the information on each genotyped animal."""
-        shares = self.imputation.times(np.ones((self.imputation.genotyped.count, 1)))
+        shares = self.imputation.times(np.ones((self.imputation.genotyped.total, 1)))
         rows = [self.imputation.transposed_times(shares * information[:, i]) for i in range(information.shape[1])]
         descent = self.additive.descent()
         ranks = descent.shared.ranks  # each has a part of the sum, and passes on a part
