@@ -25,6 +25,14 @@ def test_a_job_passes(seed):
     assert not verdict.lower_maxima
 
 
+@pytest.mark.parametrize("seed", [577, 1098])
+def test_few_factors_in_small_data_reach_the_highest_maximum(seed):
+    """In the first it belongs to another term's start. In the second, one start meets a flat boundary."""
+    verdict = checks.judge(generate(seed))
+    assert not verdict.faults
+    assert not verdict.lower_maxima
+
+
 @pytest.mark.parametrize("seed", [569, 1870, 1039, 1096])
 def test_a_search_converges_where_its_steps_are_mostly_noise(seed):
     """The first two have a factor that vanishes. The others have three singular matrices, one only just so."""

@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from breedreml._linalg.products import invert_small
-from breedreml._linalg.short_vectors import LANES, load, store, zeros
+from breedreml._linalg.short_vectors import AHEAD, LANES, ask_for_row, load, store, zeros
 from breedreml._linalg.stacks import storage_for_inverses
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import helper, kernel
@@ -41,11 +41,20 @@ class Descent(NamedTuple):
     shared: SharedRows = UNSHARED
 
 
+@helper
+def ask_for_parents(animal: int, parents: Array, values: Array, size: int) -> None:
+    """Their rows lie anywhere: see `ask_for_row`."""
+    if 0 <= animal < len(parents):
+        ask_for_row(values, parents[animal, 0], size)
+        ask_for_row(values, parents[animal, 1], size)
+
+
 @kernel
 def _eliminate(start: int, stop: int, parents: Array, precisions: Array, is_held: Array, blocks: Array) -> None:
     """Turn the information of animals `start:stop` in `blocks` into their F, which is zero for one that is held."""
     width = blocks.shape[1]
     for animal in range(stop - 1, start - 1, -1):
+        ask_for_parents(animal - 2, parents, blocks, width * width)
         block, precision = blocks[animal], precisions[animal]
         if is_held[animal]:
             block[:] = 0.0
@@ -85,6 +94,7 @@ def _down_one(parents: Array, precisions: Array, pivots: Array, values: Array) -
 
 @helper
 def _give_to_parents(animal: int, parents: Array, precisions: Array, values: Array) -> None:
+    ask_for_parents(animal - AHEAD, parents, values, values.shape[1])
     width, pull = values.shape[1], 0.5 * precisions[animal]
     for which in range(2):
         if parents[animal, which] >= 0:
@@ -128,6 +138,7 @@ def _down_vectors(
     """`_down` for a single side and the animals `start:stop`."""
     width = pivots.shape[1]
     for animal in range(start, stop):
+        ask_for_parents(animal + AHEAD, parents, values, width)
         for i in range(0, width, LANES):
             inherited = zeros()
             for which in range(2):
@@ -147,6 +158,7 @@ def _up(start: int, stop: int, parents: Array, precisions: Array, pivots: Array,
     """The pass from offspring to parents, in place, for sides `start:stop`."""
     width, sides = values.shape[1], values.shape[2]
     for animal in range(len(parents) - 1, -1, -1):
+        ask_for_parents(animal - AHEAD, parents, values, width * sides)
         pull = 0.5 * precisions[animal]
         for side in range(start, stop, LANES):
             rest = stop - side
@@ -170,6 +182,7 @@ def _down(
     """The pass from parents to offspring, in place, for sides `start:stop`."""
     width, sides = values.shape[1], values.shape[2]
     for animal in range(len(parents)):
+        ask_for_parents(animal + AHEAD, parents, values, width * sides)
         for side in range(start, stop, LANES):
             rest = stop - side
             for i in range(width):

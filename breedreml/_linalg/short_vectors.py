@@ -11,11 +11,27 @@ Vectors have `+`, `-`, `*` and `/`, and a number may stand on the left of each. 
 neither read nor written. Arrays may be in single precision, but vectors are always in double.
 """
 
-from breedreml._runtime.jit import instruction
+from breedreml._runtime.arrays import Array
+from breedreml._runtime.jit import helper, instruction
 
 LANES = 4
+AHEAD = 16  # how many small steps it takes memory to answer
+LINE = 8  # numbers in a line of the cache
 
 _CODE = "breedreml._linalg.instructions.vectors"
 zeros = instruction(_CODE, "zeros")  # ()
 load = instruction(_CODE, "load")  # (array, flat index, count): up to `count` numbers, and then zeros
 store = instruction(_CODE, "store")  # (array, flat index, count, vector)
+prefetch = instruction(_CODE, "prefetch")  # (array, flat index)
+
+
+@helper
+def ask_for_row(values: Array, row: int, size: int) -> None:
+    """Have a row, of `size` numbers, of a contiguous array brought into the cache ahead of its use.
+
+    A kernel that reads rows at random otherwise waits for each in turn. Asking for a row that is not there is harmless.
+    """
+    prefetch(values, row * size)
+    prefetch(values, (row + 1) * size - 1)
+    for place in range(LINE, size, LINE):
+        prefetch(values, row * size + place)

@@ -129,7 +129,10 @@ def _on_floors(cones: list[_Cone], point: Array, slope: Callable[[Array], Array]
     """
     pinned = [int((np.linalg.eigvalsh(cone.slack - cone.multiplier) < 0).sum()) for cone in cones]
     while True:
-        polished = _polish(cones, pinned, point, slope, information)
+        try:
+            polished = _polish(cones, pinned, point, slope, information)
+        except np.linalg.LinAlgError:  # the model is flat along the boundary, so there is no one maximum
+            return point
         outside = [k for k, cone in enumerate(cones) if np.linalg.eigvalsh(cone.slack_at(polished))[0] < -ROUNDING]
         if not outside:
             return polished if np.abs(polished - point).max() < LONGEST_POLISH else point

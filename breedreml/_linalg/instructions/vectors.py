@@ -96,6 +96,24 @@ def store(typing_context: Any, array: Any, index: Any, count: Any, vector: Any) 
     return (types.none(array, types.int64, types.int64, _VECTOR), emit) if _is_flat(array) else None
 
 
+@intrinsic
+def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
+    """Ask for the cache line at a flat index of a contiguous array, which is harmless even beyond its end."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        place = builder.gep(context.make_array(array)(context, builder, values[0]).data, [values[1]])
+        request_line(builder, place)
+
+    return types.none(array, types.int64), emit
+
+
+def request_line(builder: Any, pointer: Any) -> None:
+    prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
+    request = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], prototype)
+    for_reading, into_nearest_cache, as_data = _WORD(0), _WORD(3), _WORD(1)
+    builder.call(request, [builder.bitcast(pointer, cgutils.voidptr_t), for_reading, into_nearest_cache, as_data])
+
+
 def _define(operation: Any, instruction: str) -> None:
     """Give vectors an operator."""
 

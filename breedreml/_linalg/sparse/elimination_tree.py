@@ -10,6 +10,7 @@ the inverse of that.
 
 import numpy as np
 
+from breedreml._linalg.short_vectors import AHEAD, prefetch
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import helper, kernel
@@ -42,10 +43,18 @@ def inverse_permutation(order: Array) -> Array:
     return position
 
 
+@helper
+def _ask_for_links(indptr: Array, indices: Array, order: Array, position: int) -> None:
+    """Of the nodes that come a little later in the order, which lie anywhere in the graph."""
+    prefetch(indptr, order[min(position + AHEAD, len(order) - 1)])
+    prefetch(indices, indptr[order[min(position + AHEAD // 2, len(order) - 1)]])
+
+
 @kernel
 def _find_parents(indptr: Array, indices: Array, order: Array, position: Array, parent: Array, top: Array) -> None:
     """Fill `parent` by Liu's algorithm. `top` short-cuts to the root of each node's subtree so far."""
     for column in range(len(order)):
+        _ask_for_links(indptr, indices, order, column)
         for entry in range(indptr[order[column]], indptr[order[column] + 1]):
             node = position[indices[entry]]
             while 0 <= node < column:
@@ -94,6 +103,7 @@ def _count_columns(
     """
     height, link, previous = work[0], work[1], work[2]
     for node in range(len(order)):
+        _ask_for_links(indptr, indices, order, node)
         if previous[node] < 0:
             height[node] += width[node]
         for entry in range(indptr[order[node]], indptr[order[node] + 1]):

@@ -13,7 +13,9 @@ neighbours. All lists share the array `lists`.
 """
 
 import numpy as np
+import scipy.sparse as sp
 
+from breedreml._linalg.short_vectors import ask_for_row, prefetch
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.errors import InputError
 from breedreml._runtime.jit import helper, kernel
@@ -22,20 +24,23 @@ MAX_INDEX = 2**31 - 1  # positions in `lists`, and counts of equations, are held
 
 # The columns of the table of nodes. One row a node keeps what a visit needs in one cache line or two.
 START = 0  # where its list begins in `lists`
-LENGTH = 1  # of its list; zero for an element that has been absorbed
+LENGTH = 1  # of its list
 ELEMENTS = 2  # how many at the head of its list are elements
 WEIGHT = 3  # its equations; zero once it is eliminated or merged into another
-DEGREE = 4  # a bound on its neighbours' weight; for an element, its members' weight
-OUTSIDE = 5  # for an element, the weight of its members outside the newest element
-SEEN = 6  # the pivot for which OUTSIDE was last found
-MARK = 7  # the last pivot whose element it joined
-NEXT = 8  # in the chain of nodes with its score or, while it is out of that, with its hash
-PREVIOUS = 9  # in the chain of nodes with its score
-BUCKET = 10  # its score
-FOLLOWER = 11  # the node that is eliminated straight after it, or -1
-LAST = 12  # the end of its chain of followers
-HASH = 13  # a checksum of its list, for finding twins
-COLUMNS = 16
+DEGREE = 4  # a bound on its neighbours' weight
+NEXT = 5  # in the chain of nodes with its score or, while it is out of that, with its hash
+PREVIOUS = 6  # in the chain of nodes with its score
+BUCKET = 7  # its score
+FOLLOWER = 8  # the node that is eliminated straight after it, or -1
+LAST = 9  # the end of its chain of followers
+HASH = 10  # a checksum of its list, for finding twins
+COLUMNS = 11
+
+# Most of the time goes into running through lists. What that reads of each entry is in small tables of its own, which
+# stay in the cache. `apart` has a live node's weight, or zero while it is in the newest element. `elements` has these:
+SIZE = 0  # its members' weight; zero once the pivot has absorbed it
+OUTSIDE = 1  # the weight of its members outside the newest element
+SEEN = 2  # the pivot for which OUTSIDE was last found
 
 
 @helper
@@ -69,56 +74,61 @@ def _follow(nodes: Array, leader: int, node: int) -> None:
 
 
 @helper
-def _form_element(nodes: Array, lists: Array, heads: Array, pivot: int, end: int) -> int:
+def _form_element(nodes: Array, apart: Array, elements: Array, lists: Array, heads: Array, pivot: int, end: int) -> int:
     """Write the pivot's live neighbours from `end` on, absorbing its elements. Returns the new end."""
     start, first = nodes[pivot, START], end
-    nodes[pivot, MARK] = pivot
+    apart[pivot] = 0
     for slot in range(nodes[pivot, ELEMENTS] + 1):
         low, high = start + nodes[pivot, ELEMENTS], start + nodes[pivot, LENGTH]
         if slot < nodes[pivot, ELEMENTS]:
             element = lists[start + slot]
             low, high = nodes[element, START], nodes[element, START] + nodes[element, LENGTH]
-            nodes[element, LENGTH] = 0
-        for position in range(low, high):
-            node = lists[position]
-            if nodes[node, WEIGHT] > 0 and nodes[node, MARK] != pivot:
-                nodes[node, MARK] = pivot
-                _dequeue(nodes, heads, node)
+            elements[element, SIZE] = 0
+        for node in lists[low:high]:
+            if apart[np.uint64(node)]:
+                ask_for_row(nodes, node, COLUMNS)
+                apart[node] = 0
                 lists[end] = node
                 end += 1
+    for node in lists[first:end]:
+        prefetch(lists, nodes[node, START])
+        _dequeue(nodes, heads, node)
     nodes[pivot, START], nodes[pivot, LENGTH], nodes[pivot, WEIGHT] = first, end - first, 0
     return end
 
 
 @helper
-def _measure_elements(nodes: Array, lists: Array, pivot: int, members: Array) -> None:
+def _measure_elements(nodes: Array, elements: Array, lists: Array, pivot: int, members: Array) -> None:
     """For each element that touches the new one, the weight of its nodes outside the new one."""
     for node in members:
-        for position in range(nodes[node, START], nodes[node, START] + nodes[node, ELEMENTS]):
-            element = lists[position]
-            if nodes[element, SEEN] != pivot:
-                nodes[element, SEEN], nodes[element, OUTSIDE] = pivot, nodes[element, DEGREE]
-            nodes[element, OUTSIDE] -= nodes[node, WEIGHT]
+        weight, start = nodes[node, WEIGHT], nodes[node, START]
+        for position in range(np.uint64(start), np.uint64(start + nodes[node, ELEMENTS])):
+            element = np.uint64(lists[position])
+            column = OUTSIDE if elements[element, SEEN] == pivot else SIZE
+            elements[element, OUTSIDE] = elements[element, column] - weight
+            elements[element, SEEN] = pivot
 
 
 @helper
-def _prune(nodes: Array, lists: Array, pivot: int, node: int) -> int:
-    """Drop what the new element covers from a node's list. Returns its degree outside that element."""
+def _prune(nodes: Array, apart: Array, elements: Array, lists: Array, pivot: int, node: int) -> int:
+    """Drop what the new element covers from a node's list. Returns its degree outside that element.
+
+    Each entry is written, and then counted or not: a branch would be mispredicted too often.
+    """
     start = nodes[node, START]
-    kept, degree, checksum = start, 0, 0
-    for position in range(start, start + nodes[node, ELEMENTS]):
-        element = lists[position]
-        if nodes[element, OUTSIDE] == 0:
-            nodes[element, LENGTH] = 0
-        if nodes[element, LENGTH] > 0:
-            lists[kept] = element
-            kept, degree, checksum = kept + 1, degree + nodes[element, OUTSIDE], checksum + element
+    first_node, stop = np.uint64(start + nodes[node, ELEMENTS]), np.uint64(start + nodes[node, LENGTH])
+    kept, degree, checksum = np.int64(start), 0, 0
+    for position in range(np.uint64(start), first_node):
+        lists[np.uint64(kept)] = element = lists[position]
+        outside = max(elements[np.uint64(element), OUTSIDE], 0)
+        is_kept = min(outside, 1)
+        kept, degree, checksum = kept + is_kept, degree + outside, checksum + is_kept * element
     boundary = kept
-    for position in range(start + nodes[node, ELEMENTS], start + nodes[node, LENGTH]):
-        other = lists[position]
-        if nodes[other, WEIGHT] > 0 and nodes[other, MARK] != pivot:
-            lists[kept] = other
-            kept, degree, checksum = kept + 1, degree + nodes[other, WEIGHT], checksum + other
+    for position in range(first_node, stop):
+        lists[np.uint64(kept)] = other = lists[position]
+        weight = apart[np.uint64(other)]
+        is_kept = min(weight, 1)
+        kept, degree, checksum = kept + is_kept, degree + weight, checksum + is_kept * other
     # The pivot or one of its elements has left the list, so there is room for the new element.
     lists[kept] = lists[boundary]
     lists[boundary] = pivot
@@ -158,7 +168,17 @@ def _score(degree: int, clique: int, weight: int) -> int:
 
 
 @kernel
-def _eliminate(nodes: Array, lists: Array, end: int, heads: Array, hashed: Array, stamps: Array, order: Array) -> int:
+def _eliminate(
+    nodes: Array,
+    apart: Array,
+    elements: Array,
+    lists: Array,
+    end: int,
+    heads: Array,
+    hashed: Array,
+    stamps: Array,
+    order: Array,
+) -> int:
     """Fill `order`, or return -1 if `lists` has too little room. `heads` starts the chain of each score."""
     remaining, lowest, placed = len(heads) - 1, 0, 0
     for node in range(len(nodes)):
@@ -171,11 +191,11 @@ def _eliminate(nodes: Array, lists: Array, end: int, heads: Array, hashed: Array
         pivot, first = heads[lowest], end
         _dequeue(nodes, heads, pivot)
         remaining -= nodes[pivot, WEIGHT]
-        members = lists[first : _form_element(nodes, lists, heads, pivot, end)]
-        _measure_elements(nodes, lists, pivot, members)
-        nodes[pivot, OUTSIDE], size = 1, 0
+        members = lists[first : _form_element(nodes, apart, elements, lists, heads, pivot, end)]
+        _measure_elements(nodes, elements, lists, pivot, members)
+        size = 0
         for node in members:
-            outside = _prune(nodes, lists, pivot, node)
+            outside = _prune(nodes, apart, elements, lists, pivot, node)
             if outside == 0:  # it has no neighbour but the pivot's, so it adds no fill
                 remaining -= nodes[node, WEIGHT]
                 _follow(nodes, pivot, node)
@@ -187,13 +207,14 @@ def _eliminate(nodes: Array, lists: Array, end: int, heads: Array, hashed: Array
         for node in members:
             weight = nodes[node, WEIGHT]
             if weight > 0:
+                apart[node] = weight
                 nodes[node, DEGREE] = min(nodes[node, DEGREE] + size, remaining) - weight
                 score = _score(nodes[node, DEGREE], size - weight, weight)
                 _enqueue(nodes, heads, node, score)
                 lowest = min(lowest, score)
                 lists[end] = node
                 end += 1
-        nodes[pivot, LENGTH], nodes[pivot, DEGREE] = end - first, size
+        nodes[pivot, LENGTH], elements[pivot, SIZE] = end - first, size
         while pivot >= 0:
             order[placed] = pivot
             pivot, placed = nodes[pivot, FOLLOWER], placed + 1
@@ -216,22 +237,24 @@ def minimum_degree(indptr: Array, indices: Array, weights: Array) -> Array:
     if max(len(indices) + size, weights.sum()) > MAX_INDEX:
         raise _too_large(size, len(indices))
     room = min(4 * (len(indices) + size), MAX_INDEX)  # for the lists; if they outgrow it, all starts again with more
-    running_weight = np.concatenate([[0], np.cumsum(weights[indices])])
+    links = sp.csr_array((np.ones(len(indices), np.int32), indices, indptr), shape=(size, size))
+    degrees = links @ weights.astype(np.int32)
     order = np.empty(size, np.int64)
     while True:
         nodes = np.zeros((size, COLUMNS), np.int32)
         nodes[:, START] = indptr[:-1]
         nodes[:, LENGTH] = np.diff(indptr)
         nodes[:, WEIGHT] = weights
-        nodes[:, DEGREE] = np.diff(running_weight[indptr])
+        nodes[:, DEGREE] = degrees
         nodes[:, LAST] = np.arange(size)
-        nodes[:, [SEEN, MARK, FOLLOWER]] = -1
+        nodes[:, FOLLOWER] = -1
+        apart, elements = weights.astype(np.int32), np.full((size, 3), -1, np.int32)
         lists = np.empty(room, np.int32)
         lists[: len(indices)] = indices
         heads = np.full(weights.sum() + 1, -1, np.int32)
         hashed = np.full(size, -1, np.int32)
         stamps = np.zeros(size + 1, np.int64)
-        if _eliminate(nodes, lists, len(indices), heads, hashed, stamps, order) >= 0:
+        if _eliminate(nodes, apart, elements, lists, len(indices), heads, hashed, stamps, order) >= 0:
             return order
         if room == MAX_INDEX:
             raise _too_large(size, len(indices))

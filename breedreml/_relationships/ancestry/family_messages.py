@@ -33,7 +33,7 @@ from breedreml._linalg.bundles import (
     scatter,
     set_element,
 )
-from breedreml._linalg.short_vectors import LANES
+from breedreml._linalg.short_vectors import LANES, ask_for_row
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import helper, kernel
 
@@ -194,8 +194,23 @@ def _eliminate(families: Families, evidence: Evidence, beliefs: Beliefs, first: 
 
 
 @helper
+def _ask_for_rows(families: Families, evidence: Evidence, beliefs: Beliefs, first: int) -> None:
+    """Those that the bundle from the family `first` on will read."""
+    for family in range(first, min(first + LANES, len(families.parents))):
+        eldest = families.members[families.start[family]]
+        for stack in (evidence.given, evidence.own, evidence.link, evidence.of_dam):
+            if len(stack):
+                ask_for_row(stack, eldest, stack.shape[1] ** 2)
+        for parent in families.parents[family]:
+            ask_for_row(evidence.scales, parent, len(evidence.parts))
+            ask_for_row(beliefs.below, beliefs.rows[parent], beliefs.below.shape[1] ** 2)
+            ask_for_row(beliefs.above, beliefs.rows[parent], beliefs.below.shape[1] ** 2)
+
+
+@helper
 def _sum_family(families: Families, evidence: Evidence, beliefs: Beliefs, first: int, stop: int, room: Room) -> int:
     """Fill `room.joint`. Returns the size of the largest family, whose last offspring are the last eliminated."""
+    _ask_for_rows(families, evidence, beliefs, stop)
     _set_designs(families, evidence, first, stop, room)
     clear(room.joint)
     sibs = 0
@@ -254,6 +269,8 @@ def deliver(low: int, messages: Array, families: Families, beliefs: Beliefs) -> 
     """Put the `messages` of the families from `low` on in the place of those that they sent before."""
     for family in range(low, low + len(messages)):
         for side in range(2):
+            coming = families.parents[min(family + 2, len(families.parents) - 1), side]
+            ask_for_row(beliefs.below, beliefs.rows[coming], beliefs.below.shape[1] ** 2)
             row = beliefs.rows[families.parents[family, side]]
             if row < 0:
                 continue

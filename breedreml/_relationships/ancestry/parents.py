@@ -10,7 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from breedreml._linalg.short_vectors import LANES, load, store
+from breedreml._linalg.pedigree_sweeps import ask_for_parents
+from breedreml._linalg.short_vectors import AHEAD, LANES, load, store
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import helper, kernel
@@ -113,6 +114,7 @@ def _add_half(values: Array, target: int, source: int) -> None:
 @kernel
 def _pass_down(parents: Array, values: Array) -> None:
     for animal in range(len(parents)):
+        ask_for_parents(animal + AHEAD, parents, values, values.shape[1])
         for which in range(2):
             if parents[animal, which] >= 0:
                 _add_half(values, animal, parents[animal, which])
@@ -121,6 +123,7 @@ def _pass_down(parents: Array, values: Array) -> None:
 @kernel
 def _pass_up(parents: Array, values: Array) -> None:
     for animal in range(len(parents) - 1, -1, -1):
+        ask_for_parents(animal - AHEAD, parents, values, values.shape[1])
         for which in range(2):
             if parents[animal, which] >= 0:
                 _add_half(values, parents[animal, which], animal)

@@ -7,9 +7,9 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, register_model
 
+from breedreml._linalg.instructions.vectors import request_line
 from breedreml._relationships.markers.lanes import LANES, SLOTS
 
 LINES_AHEAD = 4  # the processor cannot foresee reads from many rows at once, so it is told of them
@@ -41,11 +41,7 @@ def _pointer(context: Any, builder: Any, array_type: Any, array: Any, index: Any
 def _load_calls(context: Any, builder: Any, packed_type: Any, packed: Any, byte: Any) -> Any:
     """The line from this byte. A later one is asked for too, which is harmless even beyond the array."""
     pointer = _pointer(context, builder, packed_type, packed, byte, _WORDS)
-    later = builder.bitcast(builder.gep(pointer, [_WORD(LINES_AHEAD)]), cgutils.voidptr_t)
-    signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _WORD, _WORD, _WORD])
-    prefetch = builder.module.declare_intrinsic("llvm.prefetch", [cgutils.voidptr_t], signature)
-    for_reading, into_nearest_cache, as_data = _WORD(0), _WORD(3), _WORD(1)
-    builder.call(prefetch, [later, for_reading, into_nearest_cache, as_data])
+    request_line(builder, builder.gep(pointer, [_WORD(LINES_AHEAD)]))
     return builder.load(pointer, align=1)
 
 

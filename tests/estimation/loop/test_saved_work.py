@@ -5,7 +5,9 @@ import polars as pl
 import pytest
 
 from breedreml._estimation.engines.dense_inverse import DenseEngine
+from breedreml._estimation.engines.plans import Request, sparse_plan
 from breedreml._estimation.engines.sparse import SparseEngine
+from breedreml._estimation.loop.likelihood import Likelihood
 from tests.support import estimates, model_of
 
 
@@ -41,3 +43,12 @@ def test_late_rounds_borrow_the_information_and_the_errors_do_not(flock, monkeyp
     assert len(calls) < len(borrowing.tables["iterations"])
     for column in ("estimate", "se"):
         np.testing.assert_allclose(estimates(borrowing, column), estimates(fresh, column), rtol=1e-4)
+
+
+def test_the_rough_information_has_a_few_digits_of_the_exact_one(flock):
+    analysis = flock.analysis(model_of("y1 y2"))
+    likelihood = Likelihood(sparse_plan(analysis.model, Request()).build(), analysis.space)
+    likelihood.value(analysis.space.start)
+    exact, rough = likelihood.derivatives(), likelihood.roughly()
+    np.testing.assert_allclose(rough.gradient, exact.gradient, rtol=1e-9)
+    assert 0 < np.abs(rough.information - exact.information).max() < 1e-5 * exact.information.max()

@@ -6,6 +6,7 @@ import pytest
 
 import breedreml
 from benchmarks.populations import Population
+from breedreml._linalg import stacks
 from breedreml._linalg.stacks import inverted, product, sandwiched
 from breedreml._relationships.ancestry import pedigree_reliability
 from tests.support import ANIMAL
@@ -55,6 +56,14 @@ def test_the_size_of_the_batches_does_not_matter(monkeypatch):
     whole = reliabilities(table, maternal_model(), "iterative")
     monkeypatch.setattr(pedigree_reliability, "BATCH_ELEMENTS", 1)
     np.testing.assert_allclose(reliabilities(table, maternal_model(), "iterative"), whole, atol=1e-12)
+
+
+def test_single_precision_changes_them_only_by_rounding(monkeypatch):
+    population = Population.breed(np.random.default_rng(1), 3, 200, sires=5, herds=4, unknown=0.3)
+    table, model = population.table().with_columns(herd=population.herd), maternal_model(fixed=["herd"])
+    in_double = reliabilities(table, model, "iterative")
+    monkeypatch.setattr(stacks, "LARGEST_IN_DOUBLE", 0)
+    assert 1e-9 < np.abs(reliabilities(table, model, "iterative") - in_double).max() < 1e-5
 
 
 @pytest.mark.parametrize("order", [1, 3, 7])
