@@ -33,9 +33,9 @@ def test_few_factors_in_small_data_reach_the_highest_maximum(seed):
     assert not verdict.lower_maxima
 
 
-@pytest.mark.parametrize("seed", [569, 1870, 1039, 1096])
+@pytest.mark.parametrize("seed", [569, 1870, 1039, 1096, 1355])
 def test_a_search_converges_where_its_steps_are_mostly_noise(seed):
-    """The first two have a factor that vanishes. The others have three singular matrices, one only just so."""
+    """The first two have a factor that vanishes. The others have three singular matrices, some only just so."""
     assert not checks.judge(generate(seed)).faults
 
 

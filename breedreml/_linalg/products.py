@@ -232,9 +232,10 @@ def summed_products(left: Array, right: Array, scales: Array | None = None) -> A
     return summed_over_ranges(_sum_products, len(left), left.size * right.shape[1], by_lane, *arguments).sum(axis=2)
 
 
-def congruent(matrix: Array, stack: Array) -> Array:
+def congruent(matrix: Array, stack: Array, may_overwrite: bool = False) -> Array:
     """`matrix @ each @ matrix.T`, in the precision of the stack."""
-    result = np.empty((len(stack), len(matrix), len(matrix)), stack.dtype)
+    shape = len(stack), len(matrix), len(matrix)
+    result = stack if may_overwrite and stack.shape == shape else np.empty(shape, stack.dtype)
 
     def fill(rows: slice) -> None:
         result[rows] = sandwiched(matrix, stack[rows], matrix.T)

@@ -11,13 +11,13 @@ from breedreml._runtime.jit import helper, kernel
 PIECE_ELEMENTS = 2**16
 LARGEST_IN_DOUBLE = 2**22  # elements
 MOST_INFORMATION_IN_SINGLE = 1e4
-LANES = 32  # matrices that are inverted side by side
+SIDE_BY_SIDE = 32  # matrices that are inverted together
 SMALLEST_FOR_BLAS = 100  # multiplications in one product; below this, calling BLAS costs more than they do
 
 
 def slices(count: int, size: int) -> list[slice]:
     """Cut `count` matrices of `size` elements each into pieces that fit the cache."""
-    step = max(PIECE_ELEMENTS // max(size, 1), LANES)
+    step = max(PIECE_ELEMENTS // max(size, 1), SIDE_BY_SIDE)
     return [slice(low, min(low + step, count)) for low in range(0, count, step)]
 
 
@@ -114,6 +114,6 @@ def _invert(matrices: Array, lower: Array, column: Array, scaled: Array) -> None
 def inverted(matrices: Array) -> Array:
     """The inverses of symmetric positive definite matrices. A contiguous stack is overwritten with them."""
     matrices = np.ascontiguousarray(matrices)
-    order, lanes = matrices.shape[1], min(LANES, max(len(matrices), 1))
+    order, lanes = matrices.shape[1], min(SIDE_BY_SIDE, max(len(matrices), 1))
     _invert(matrices, np.ones((order, order, lanes)), *np.empty((2, order, lanes)))
     return matrices

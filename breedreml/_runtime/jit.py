@@ -23,6 +23,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 _C_ORDER, _FORTRAN_ORDER, _WRITEABLE = 0x1, 0x2, 0x400  # numpy's flags
 _loading = threading.Lock()
+kernel_cache.cache_folder()  # named now, as the sources are imported: they may be upgraded while a job reads its files
 
 
 @functools.cache

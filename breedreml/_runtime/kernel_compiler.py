@@ -16,6 +16,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
+from breedreml._runtime.errors import InputError
 from breedreml._runtime.machine_code import Helper, Instruction, target_machine
 
 _POINTER, _INT, _SIZE = cgutils.voidptr_t, cgutils.int32_t, cgutils.intp_t
@@ -31,7 +32,7 @@ _NUMBAS_RUNTIME = ("NRT_", "numba_")  # its symbols begin so
 
 @functools.cache
 def _for_numba(callee: Helper | Instruction) -> Any:
-    """What numba must see in its place."""
+    """What numba must see in its place. A function is rebuilt from its code and globals, so it has no defaults."""
     if isinstance(callee, Instruction):
         found = getattr(importlib.import_module(callee.module), callee.name)
         return found(*callee.arguments) if callee.arguments else found
@@ -121,6 +122,8 @@ def _defined(module: llvm.ModuleRef) -> list[llvm.ValueRef]:
 
 def compiled(kernel: Helper, arguments: tuple[Any, ...], name: str) -> bytes:
     """An object file for arguments like these. Its only public symbol is the entry, `name`."""
+    if numba.config.DISABLE_JIT:
+        raise InputError("NUMBA_DISABLE_JIT is set, but breedreml's kernels run only when compiled. Unset it.")
     dispatcher = _for_numba(kernel)
     signature = tuple(numba.typeof(argument) for argument in _plain(arguments))
     dispatcher.compile(signature)

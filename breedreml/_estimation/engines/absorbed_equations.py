@@ -14,6 +14,7 @@ The sums over records are in `fixed_effects`, `collect` and `_information`.
 
 import math
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
@@ -26,7 +27,7 @@ from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.level_sums import LevelEffects, LevelSums, RecordMatrices, interleaved
 from breedreml._linalg.products import compact, times, transform, transposed_times
 from breedreml._linalg.sparse.supernodes import offsets
-from breedreml._runtime.arrays import Array
+from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.ranks import Ranks
 
 
@@ -43,13 +44,19 @@ class AbsorbedEquations:
         self.fixed_factor = fixed_factor
         self._fixed_equations = FixedEquations(self.all_fixed) if whole.fixed_rank and not fixed_factor else None
         self.unknowns = [unknowns_of(block.relationship, ranks) for block in model.blocks]
-        # A block's effects share one design, so that a curve takes one pass over the records and not one a coefficient.
-        self.designs = [interleaved(block.effects) for block in model.blocks]
-        self.by_level = [compact(design.T) for design in self.designs]
         sizes = [unknowns.nodes * block.rank for unknowns, block in zip(self.unknowns, model.blocks, strict=True)]
         self.first_unknown = offsets(np.array(sizes, np.int64))
         self.size = int(self.first_unknown[-1])
         self._storage: dict[str, Array] = {}
+
+    @cached_property
+    def designs(self) -> list[Sparse]:
+        """A block's effects share one, so that a curve takes one pass over the records and not one a coefficient."""
+        return [interleaved(block.effects) for block in self.model.blocks]
+
+    @cached_property
+    def by_level(self) -> list[Sparse]:
+        return [compact(design.T) for design in self.designs]
 
     def set_covariances(self, roots: list[Array], residuals: list[Array], noise: Array | None = None) -> None:
         """Move to the root L of each block's S, and the R of each residual class. `noise` needs a single rank."""
@@ -80,9 +87,12 @@ class AbsorbedEquations:
             self._storage[name] = np.empty(size)
         return self._storage[name][:size].reshape(shape)
 
-    def release(self) -> None:
-        """Give back the storage that products reuse."""
+    def release(self, also_designs: bool = False) -> None:
+        """Give back the storage that products reuse. It is taken again by the next."""
         self._storage.clear()
+        if also_designs:
+            vars(self).pop("designs", None)
+            vars(self).pop("by_level", None)
 
     def parts(self, x: Array) -> list[Array]:
         """A view of `x` for each block: nodes x width x sides."""

@@ -159,7 +159,7 @@ class Engine(ABC):
 
     @abstractmethod
     def prediction_errors(self, block: int) -> Array:
-        """Var(predicted - true effects) within each level of a block: levels x components x components."""
+        """Var(predicted - true effects) within each level of a block: a new array of levels x width x width."""
 
     @abstractmethod
     def fixed_covariances(self, rows: Array, columns: Array) -> Array:

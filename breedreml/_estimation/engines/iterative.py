@@ -331,7 +331,7 @@ class IterativeEngine(Engine):
 
     def prediction_errors(self, block: int) -> Array:
         self._guesses.clear()  # the rounds are over, and the memory is needed
-        self.equations.release()
+        self.equations.release(also_designs=not self.model.has_noise)  # pseudo-records are solved for many times
         own = self._record_precisions() if self.model.has_noise else None
         return approximate_errors(self.whole, self.roots, self.residuals, self._spanned_columns(), block, own)
 

@@ -53,7 +53,7 @@ def forms_by_inverse(inverse: Array, reaches: list[Reach], columns: list[Array])
                 later = slice(low if other == own else 0, None)
                 block = times(reaches[other].design[later], weighted)
                 if other == own:
-                    block[:STRIP] /= 2
+                    block[:STRIP] /= 2  # the strip against itself
                 products = dense.multiply(block.T, columns[other][later])
                 half[:, own, other] += np.einsum("ol,ol->l", columns[own][strip], products)
     return half + half.transpose(0, 2, 1)

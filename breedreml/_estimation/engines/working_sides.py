@@ -86,7 +86,7 @@ def _add_nodes(
                         out[np.uint64(row), parameter] += share * mixed[parameter]
 
 
-class _Reach(NamedTuple):
+class _KernelIncidence(NamedTuple):
     """One incidence, as `_add_nodes` takes it."""
 
     design: _Rows
@@ -94,13 +94,13 @@ class _Reach(NamedTuple):
     records: _Records
 
 
-def _reach(incidence: Incidence, loading: Array, records: _Records) -> _Reach:
+def _for_kernel(incidence: Incidence, loading: Array, records: _Records) -> _KernelIncidence:
     by_node = incidence.transposed
     traits, width = loading.shape
     if incidence.part > 0 and width <= traits:
         records = records._replace(inverses=loading.T @ records.inverses)
         loading = np.eye(width)
-    return _Reach(_Rows(by_node.indptr, by_node.indices, by_node.data), loading, records)
+    return _KernelIncidence(_Rows(by_node.indptr, by_node.indices, by_node.data), loading, records)
 
 
 class WorkingSides:
@@ -112,8 +112,8 @@ class WorkingSides:
         model = equations.model
         sources = np.ascontiguousarray(variables.sources)
         records = _Records(sources, model.weights, model.patterns.of_record, equations.residual_inverses)
-        self.reaches = [
-            _reach(each, loading, records)
+        self.incidences = [
+            _for_kernel(each, loading, records)
             for each, loading in zip(equations.incidences, equations.loadings, strict=True)
         ]
         by_parameter = variables.mixing.tocsc()
@@ -125,16 +125,18 @@ class WorkingSides:
         nodes = (unknowns[(first <= unknowns) & (unknowns < stop)] - first) // self.equations.widths[part]
         return nodes[np.diff(nodes, prepend=-1) != 0]
 
-    def _add_nodes(self, start: int, stop: int, nodes: Array, row_of: Array, reach: _Reach, out: Array) -> None:
-        traits, sources = self.equations.model.traits, reach.records.sources.shape[1]
-        room = np.empty((len(reach.loading), traits * sources)), np.empty(out.shape[1])
-        _add_nodes(start, stop, nodes, row_of, *reach, self.mixing, out, *room)
+    def _add_nodes(
+        self, start: int, stop: int, nodes: Array, row_of: Array, prepared: _KernelIncidence, out: Array
+    ) -> None:
+        traits, sources = self.equations.model.traits, prepared.records.sources.shape[1]
+        room = np.empty((len(prepared.loading), traits * sources)), np.empty(out.shape[1])
+        _add_nodes(start, stop, nodes, row_of, *prepared, self.mixing, out, *room)
 
     def add_rows(self, first: int, out: Array) -> None:
         """Add to `out`, which is rows x parameters, the rows from the ordered equation `first` on."""
         unknowns = self.unknown[first : first + len(out)]
-        for incidence, reach in zip(self.equations.incidences, self.reaches, strict=True):
+        for incidence, prepared in zip(self.equations.incidences, self.incidences, strict=True):
             nodes = self._nodes_among(unknowns, incidence.part)
             row_of = self.positions[incidence.part][nodes] - first
-            work = len(nodes) * reach.loading.size * out.shape[1]
-            over_ranges(self._add_nodes, len(nodes), work, nodes, row_of, reach, out)
+            work = len(nodes) * prepared.loading.size * out.shape[1]
+            over_ranges(self._add_nodes, len(nodes), work, nodes, row_of, prepared, out)

@@ -66,7 +66,7 @@ class LatentLikelihood(Likelihood):
         return self.propagation.mismatch
 
     @property
-    def is_worth_borrowing(self) -> bool:
+    def may_be_rough(self) -> bool:
         return False
 
     def over(self, space: ParameterSpace) -> Likelihood:

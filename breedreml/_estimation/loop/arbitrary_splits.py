@@ -60,7 +60,8 @@ def _centred(space: ParameterSpace, vector: Array, dependencies: list[Dependency
             break
     if np.abs(point - vector).max() < LEAST_ROOM:
         return vector
-    return point if space.margin(point) >= min(space.margin(vector), 0) - CLEARANCE else vector
+    # Within the clearance, the centre can lie below a floor. Going there would undo the step that reached it.
+    return point if _is_no_worse(space, point, vector) else vector
 
 
 def _at_zero(space: ParameterSpace, vector: Array, dependencies: list[Dependency]) -> Array:

@@ -66,7 +66,7 @@ class EarlyLikelihood(Likelihood):
         return ROUNDING * self.engine.model.equations
 
     @property
-    def is_worth_borrowing(self) -> bool:
+    def may_be_rough(self) -> bool:
         """No early round needs its own information afterwards."""
         return not self.space.has_basis
 

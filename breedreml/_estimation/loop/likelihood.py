@@ -150,7 +150,7 @@ class Likelihood:
                 break
             previous_distance = distance
             response = response - forms.variables.combined(step)[:, :, None] / 2
-            forms = self._forms(self.engine.solve(response), is_rough=self.is_worth_borrowing)
+            forms = self._forms(self.engine.solve(response), is_rough=self.may_be_rough)
         return found
 
     def derivatives(self, may_be_far: bool = False) -> Derivatives:
@@ -167,8 +167,11 @@ class Likelihood:
         return replace(plain, expected=self._whitened(forms, traces))
 
     @property
-    def is_worth_borrowing(self) -> bool:
-        """Whether `roughly` saves more than it costs to find the information afterwards."""
+    def may_be_rough(self) -> bool:
+        """Whether `roughly` saves more than it costs to find the information afterwards.
+
+        A subclass that changes the `derivatives` must say no, or change `roughly` alike.
+        """
         return not self.space.has_basis and self.engine.has_costly_quadratic(self.space.size)
 
     def roughly(self, information: Array | None = None) -> Derivatives:

@@ -150,8 +150,8 @@ def _derivatives(likelihood: Likelihood, search: Search, settings: Settings) -> 
     """At the present point, which may be far from the maximum at the start, or after a long step."""
     algorithm = settings.algorithm
     may_be_far = True
-    may_be_rough = algorithm == "ai" and likelihood.is_worth_borrowing and not search.space.open_dependencies
-    if settings.wants_only_height and may_be_rough:
+    wants_rough = algorithm == "ai" and likelihood.may_be_rough and not search.space.open_dependencies
+    if settings.wants_only_height and wants_rough:
         return likelihood.roughly()
     if search.trail:
         previous = search.trail[-1]
@@ -163,9 +163,9 @@ def _derivatives(likelihood: Likelihood, search: Search, settings: Settings) -> 
         may_be_last = not settings.is_rough and (
             not search.rounds or next_criterion(search.rounds) < 2 * settings.tolerance
         )
-        if algorithm == "ai" and is_near and not may_be_last and likelihood.is_worth_borrowing:
+        if algorithm == "ai" and is_near and not may_be_last and likelihood.may_be_rough:
             return likelihood.roughly(previous.derivatives.information)
-        if may_be_rough and not may_be_last and not may_be_far:
+        if wants_rough and not may_be_last and not may_be_far:
             return likelihood.roughly()
     found = likelihood.derivatives(may_be_far=may_be_far and algorithm == "ai")
     return replace(found, gradient=level_gradient(search.space, search.vector, found.gradient))

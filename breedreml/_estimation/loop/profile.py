@@ -56,6 +56,10 @@ class _Penalized(Likelihood):
         penalized = self.plain - self.stiffness * (self.reached - self.target) ** 2 / 2
         return penalized if np.isfinite(penalized) else -np.inf
 
+    @property
+    def may_be_rough(self) -> bool:
+        return False
+
     def derivatives(self, may_be_far: bool = False) -> Derivatives:
         plain = super().derivatives()
         pull = self.stiffness * self.slope

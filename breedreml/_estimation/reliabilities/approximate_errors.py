@@ -226,4 +226,4 @@ def approximate_errors(
     precision, partners = _absorb_others(model, roots, index, precision)
     trim_heap()
     errors = _Records(term, partners, groups, precision, _storage_type(block, precision)).errors(block.relationship)
-    return congruent(term.lower, errors)
+    return congruent(term.lower, errors, may_overwrite=True)

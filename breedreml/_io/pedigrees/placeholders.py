@@ -59,6 +59,7 @@ class _Pedigree:
             "dam": np.count_nonzero((dams < 0) & (sires >= 0)),
         }
         self.founders = np.flatnonzero(self.is_founder & (self.total > 0))  # those that are parents
+        self.years = data.animals["year"].cast(pl.Float64).to_numpy()  # NaN if unknown
         self.lacks_row = data.animals["line"].is_null().to_numpy() & self.is_founder
         self.rows_are_usual = self.lacks_row.sum() <= min(RIVALS, len(self.founders), (self.total > 0).sum() / 5)
         self.rival = {role: self._most_but_for_rivals(counts) for role, counts in self.offspring.items()}
@@ -135,8 +136,9 @@ def _sign_in(pedigree: _Pedigree, family: _Family, is_descendant: Array) -> str 
         return "is both the sire and the dam of some"
     if _breeds_with_descendants(pedigree, family, is_descendant):
         return f"has {int(is_descendant.sum()):,} of them with its own descendants"
-    years = pedigree.data.animals["year"].gather(family.offspring).drop_nulls().to_numpy()
-    if len(years) >= MANY:
+    years = pedigree.years[family.offspring]
+    years = years[~np.isnan(years)].astype(np.int64)
+    if len(years) >= MANY and np.ptp(years) > LONGEST_CAREER[family.role]:
         first, last = np.percentile(years, [10, 90], method="nearest")  # a mistyped year is no sign
         if last - first > LONGEST_CAREER[family.role]:
             return f"has them from {first} to {last}"

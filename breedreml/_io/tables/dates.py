@@ -205,6 +205,8 @@ def _best(readings: list[Reading]) -> list[Reading]:
 
 
 def _readings_of_distinct(cells: pl.Series, stated: str | None) -> list[Reading]:
+    if stated is None and cells.count() and cells.str.contains(r"^[12][0-9]{3}$").all():  # plain years, as is usual
+        return [Reading("year-first", _floats(cells), np.full(len(cells), np.nan), has_serials=False)]
     pieces = _pieces(cells)
     is_year_and_month = pieces["digits"].str.contains(YEAR_AND_MONTH).fill_null(False)
     if stated is None and is_year_and_month.sum() > 0.9 * cells.count():

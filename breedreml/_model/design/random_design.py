@@ -8,6 +8,7 @@ G = B G* B', so the model is the same, but a covariate's units and origin cannot
 """
 
 from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -72,6 +73,18 @@ class RandomDesign:
 def _added(designs: list[Sparse]) -> Sparse:
     first, *others = designs
     return compact(sum(others, first))
+
+
+def _share_indices(designs: list[Sparse]) -> None:
+    """A curve's coefficients have entries in the same places, and those take as much memory as their values."""
+    for earlier, design in pairwise(designs):
+        # scipy would sort any others in place, which would spoil the rest.
+        if (
+            design.has_canonical_format
+            and np.array_equal(design.indptr, earlier.indptr)
+            and np.array_equal(design.indices, earlier.indices)
+        ):
+            design.indptr, design.indices = earlier.indptr, earlier.indices
 
 
 def _report_records_without_level(name: str, term: RandomTerm, records: Records, lacks_level: Array) -> None:
@@ -209,6 +222,8 @@ def random_design(name: str, sets: LevelSets, records: Records) -> RandomDesign:
     designs = []
     for weights in mixing.T:
         designs.append(_added([effects[index].design * weights[index] for index in np.flatnonzero(weights)]))
+
+    _share_indices([*(effect.design for effect in effects), *designs])
 
     effect_of = np.array([index for index, effect in enumerate(effects) for _ in effect.traits])
     trait_of = np.array([trait for effect in effects for trait in effect.traits])

@@ -50,6 +50,10 @@ class Additive(Relationship):
         diagonal = None if self._diagonal is None else self._diagonal[kept]
         return Additive(self.pedigree.subset(kept), self.variances[kept], diagonal)
 
+    def ancestry_of(self, animals: Array) -> Array:
+        """The ascending indices of these animals, and of all the levels through which they are related to others."""
+        return self.pedigree.with_ancestors(animals)
+
     def diagonal(self) -> Array:
         if self._diagonal is None:
             self._diagonal = implied_diagonal(self.pedigree, self.variances)
@@ -109,7 +113,7 @@ class Additive(Relationship):
 
         None if dropping the others is not worth it: they are few, and none joins two parents, which adds fill.
         """
-        kept = self.pedigree.with_ancestors(recorded)
+        kept = self.ancestry_of(recorded)
         links_parents = (np.delete(self.pedigree.parents, kept, axis=0) >= 0).all(axis=1)
         return kept if len(kept) and (links_parents.any() or len(kept) < 0.9 * self.size) else None
 
@@ -139,7 +143,7 @@ class SubsetInverse:
     """
 
     def __init__(self, additive: Additive, animals: Array) -> None:
-        kept = additive.pedigree.with_ancestors(animals)
+        kept = additive.ancestry_of(animals)
         precision = additive.subset(kept).precision()
         own = np.searchsorted(kept, animals)
         others = np.delete(np.arange(len(kept)), own)

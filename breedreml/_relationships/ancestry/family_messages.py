@@ -52,7 +52,10 @@ class Families(NamedTuple):
 
 
 class Evidence(NamedTuple):
-    """All but `parts` is by animal, and is empty if there is none. The first effects are the inherited ones."""
+    """All but `parts` is by animal, and is empty if there is none. The first effects are the inherited ones.
+
+    The four stacks of matrices must be contiguous, and in one precision.
+    """
 
     variances: Array  # d
     given: Array  # on the inherited effects of u. B is this and what the animal's offspring sent.
@@ -60,8 +63,8 @@ class Evidence(NamedTuple):
     link: Array  # N
     of_dam: Array  # M
     dams: Array  # the index of the parent that N and M bear on
-    scales: Array  # as in `FamilyRecords`
-    parts: Array  # likewise: components x inherited x inherited
+    scales: Array  # animals x components: the share of a parent's effect that F keeps
+    parts: Array  # components x inherited x inherited: the projection on each component
 
 
 class Beliefs(NamedTuple):
@@ -179,12 +182,12 @@ def _eliminate(families: Families, evidence: Evidence, beliefs: Beliefs, first: 
             room.chosen[lane] = offspring[lane] if is_dams else -1
         gather(room.joint, width, width, evidence.of_dam, room.chosen)
         gather(room.wide, 0, width, evidence.link, room.chosen)  # N S, to which `_observe` adds E F
-        add_product(room.joint, 1.0, room.seen, room.wide, width, True)
+        add_product(room.joint, 1.0, room.seen, room.wide, width, True)  # F'N S. `_observe` adds S'N'F with F'E F.
     if len(evidence.own):
         clear(room.square)
         gather(room.square, 0, 0, evidence.own, offspring)
         _observe(room.seen, room)
-    for lane in range(LANES):
+    for lane in range(LANES):  # an idle one reads the last animal's, and its results are dropped
         precision = 1 / evidence.variances[offspring[lane]]
         for i in range(width):
             room.mendelian[i, i, lane] += precision if i < evidence.parts.shape[1] else 1.0

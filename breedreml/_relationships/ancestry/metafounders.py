@@ -75,6 +75,10 @@ class MetafounderAdditive(Additive):
         gamma = self.gamma[np.ix_(labels, labels)]
         return MetafounderAdditive(self.pedigree.subset(kept), gamma, self.variances[kept], self.diagonal()[kept])
 
+    def ancestry_of(self, animals: Array) -> Array:
+        """With every metafounder, since one that is no ancestor is still related to those that are."""
+        return super().ancestry_of(np.append(np.arange(self.count), animals))
+
     def multiply(self, x: Array) -> Array:
         values = self.pedigree.pass_up(np.array(x, np.float64, order="C"))
         values[: self.count] = self.gamma @ values[: self.count]

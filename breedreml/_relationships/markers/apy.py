@@ -186,7 +186,7 @@ class Apy(Relationship):
     def _eliminate_by_side(self, own: Array, latent: Array) -> tuple[Array, Array]:
         """M^-1 (own - B latent), and B' times that. For few sides, a loop over B in single precision beats BLAS."""
         by_side = np.ascontiguousarray(own.T)
-        sums = []  # sides x threads x core
+        sums = []  # sides x core
         for side, values in zip(latent.T, by_side, strict=True):
             arguments = (self.loadings, self.variances, side.copy(), values)
             zeros = np.zeros(len(latent))

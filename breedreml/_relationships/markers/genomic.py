@@ -76,6 +76,11 @@ class CodedMarkers:
     weights: Array  # the diagonal of W, by marker
     dominance: bool = False
 
+    @property
+    def centres(self) -> Array:
+        """By marker: how far its additive codes are below the calls less 1."""
+        return 2 * self.frequency - 1
+
     def _code(self, dosages: Array, markers: slice | Array) -> Array:
         """The codes for dosages of markers x any number, or for one row of dosages that serves every marker."""
         p = self.frequency[markers, None]

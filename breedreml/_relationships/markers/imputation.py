@@ -5,7 +5,8 @@ It is found in two steps, with no product by A:
     the other ancestors of the genotyped (1)    u_1 = -(A^11)^-1 A^12 u_2, by the sparse factor behind A22^-1
     any other animal                            the mean of its parents, as it has no genotyped descendant
 
-A rank of a divided solve has E's rows for its own animals, and all of its columns.
+Every metafounder counts as an ancestor. A rank of a divided solve has E's rows for its own animals,
+and all of its columns.
 """
 
 from dataclasses import replace
@@ -14,18 +15,18 @@ from typing import NamedTuple
 import numpy as np
 
 from breedreml._linalg.products import times
-from breedreml._relationships.ancestry.additive import SubsetInverse
+from breedreml._relationships.ancestry.additive import Additive, SubsetInverse
 from breedreml._relationships.ancestry.parents import UNKNOWN, Pedigree
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.frozen import frozen
 
 
 class Members(NamedTuple):
-    """Those of a set of animals that have a row."""
+    """Of the genotyped animals, or of their other ancestors: those that have a row."""
 
     rows: Array  # indices
-    numbers: Array | slice  # their indices within the set
-    total: int  # of the whole set
+    numbers: Array | slice  # their indices among all the genotyped, or all the ancestors
+    total: int  # how many there are in all
 
     @classmethod
     def all_of(cls, rows: Array) -> "Members":
@@ -39,7 +40,7 @@ class Members(NamedTuple):
         return Members(rows, number[levels[rows]], self.total)
 
     def taken_from(self, values: Array) -> Array:
-        """From rows x sides to the whole set x sides, with zeros for those that have no row."""
+        """From rows x sides to all of them x sides, with zeros for those that have no row."""
         whole = np.zeros((self.total, values.shape[1]))
         whole[self.numbers] = values.take(self.rows, axis=0)
         return whole
@@ -53,11 +54,11 @@ class Imputation:
     others: Pedigree  # of all the rows, with the parents of the genotyped and of their ancestors unknown
 
     @classmethod
-    def of(cls, pedigree: Pedigree, genotyped: Array, subset_inverse: SubsetInverse) -> "Imputation":
+    def of(cls, additive: Additive, genotyped: Array, subset_inverse: SubsetInverse) -> "Imputation":
         """`genotyped` are the ascending indices of the animals of `subset_inverse`."""
-        kept = pedigree.with_ancestors(genotyped)
+        kept = additive.ancestry_of(genotyped)
         ancestors = np.delete(kept, np.searchsorted(kept, genotyped))
-        parents = pedigree.parents.copy()
+        parents = additive.pedigree.parents.copy()
         parents[kept] = UNKNOWN
         return cls(subset_inverse, Members.all_of(genotyped), Members.all_of(ancestors), Pedigree(parents))
 

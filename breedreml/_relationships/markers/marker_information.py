@@ -1,11 +1,12 @@
 """M' diag(w) M, markers x markers, by counting bits: the information on marker effects, for approximate reliabilities.
 
 Counting is several times quicker than BLAS, but knows no weights. So animals of nearly equal weight form a class, and
-all get its mean. With V = calls - 1, the markers' means m = 2p - 1, and s = V'w,
+all get its mean. The codes M are the calls less 1, which is C, less a centre m for each marker: 2p - 1, or 0 with
+metafounders. With s = C'w,
 
-    M' diag(w) M = (the sum over classes of its weight times V'V) - h m' - m h'        h = s - m sum(w) / 2
+    M' diag(w) M = (the sum over classes of its weight times C'C) - h m' - m h'        h = s - m sum(w) / 2
 
-A missing call counts as a heterozygote, so there must be very few.
+A missing call counts as a heterozygote throughout, so there must be very few.
 """
 
 import numpy as np
@@ -13,6 +14,8 @@ import numpy as np
 from breedreml._linalg import dense
 from breedreml._relationships.markers.bit_planes import add_products, planes_by_marker
 from breedreml._relationships.markers.genomic import CodedMarkers
+from breedreml._relationships.markers.packed_genotypes import DOSAGE_OF_CODE
+from breedreml._relationships.markers.packed_products import PackedProducts, can_multiply_packed
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.log import progress
 
@@ -23,7 +26,7 @@ MOST_MISSING = 0.005  # of the calls
 
 def weight_classes(markers: CodedMarkers, weights: Array) -> list[Array]:
     """The indices of the animals in each class that is worth counting. The other animals are left to BLAS."""
-    if not markers.genotypes.has_calls or markers.dominance or markers.missing_share > MOST_MISSING:
+    if not can_multiply_packed(markers.genotypes) or markers.dominance or markers.missing_share > MOST_MISSING:
         return []
     animals = np.flatnonzero(weights > 0)
     steps = np.floor(np.log(weights[animals]) / np.log(CLASS_RATIO))
@@ -41,8 +44,8 @@ def add_classes(out: Array, markers: CodedMarkers, classes: list[Array], weights
         by_animal[animals] = weight
         add_products(planes_by_marker(markers.genotypes, animals), everything, everything, out, True, weight)
     progress("Information on markers", 1, 1)
-    totals = markers.by_marker(by_animal)[:, 0]  # M'w, which is s less m sum(w)
-    means = np.append(2 * markers.frequency - 1, 0)
-    halves = np.append(totals, 0) + means * by_animal.sum() / 2
-    dense.add_product(out, np.column_stack([halves, means]), np.vstack([means, halves]), -1.0)
-    out[:, count] += np.append(totals, by_animal.sum())
+    counted = PackedProducts(markers.genotypes, np.tile(np.nan_to_num(DOSAGE_OF_CODE - 1), (count, 1)))
+    sums, total = counted.by_marker(by_animal)[:, 0], by_animal.sum()
+    halves, centres = np.append(sums - markers.centres * total / 2, 0), np.append(markers.centres, 0)
+    dense.add_product(out, np.column_stack([halves, centres]), np.vstack([centres, halves]), -1.0)
+    out[:, count] += np.append(sums - markers.centres * total, total)

@@ -148,7 +148,7 @@ class SingleStep(Relationship):
     @cached_property
     def imputation(self) -> Imputation:
         """E."""
-        return Imputation.of(self.additive.pedigree, self.genotyped, self.subset_inverse)
+        return Imputation.of(self.additive, self.genotyped, self.subset_inverse)
 
     def regression_on_genomic(self, x: Array) -> Array:
         """H_.2 G^-1 x."""

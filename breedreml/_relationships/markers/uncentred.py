@@ -23,6 +23,10 @@ class UncentredMarkers(CodedMarkers):
     def centred(self) -> CodedMarkers:
         return CodedMarkers(self.genotypes, self.frequency, self.weights)
 
+    @property
+    def centres(self) -> Array:
+        return np.zeros(len(self.frequency))
+
     @cached_property
     def means(self) -> Array:
         """m, by marker."""

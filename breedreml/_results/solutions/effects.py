@@ -132,7 +132,7 @@ def predictions(estimates: Estimates, engine: Engine) -> list[Prediction]:
             contrasts = against_first_label(engine, k, len(labels))
             errors, diagonal = congruent(transform, contrasts.errors), contrasts.diagonal
         elif analysis.parameters.estimation.reliabilities:
-            errors = congruent(transform, engine.prediction_errors(k))
+            errors = congruent(transform, engine.prediction_errors(k), may_overwrite=True)
             diagonal = relationship.diagonal() if engine.exact else relationship.approximate_diagonal()
         values = deviations + group_part(analysis, design, fixed[:, :, None])[:, :, 0]
         if labels is not None:

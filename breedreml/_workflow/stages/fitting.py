@@ -138,7 +138,7 @@ class Fitting:
         """Save a search, unless the rounds are so quick that saving each would slow them."""
         self._search = search
         self._is_saved = False
-        if time.monotonic() - self._last_saved > WORK_BETWEEN_SAVES * self._saving_seconds:
+        if time.monotonic() - self._last_saved > min(WORK_BETWEEN_SAVES * self._saving_seconds, CHECKPOINT_SECONDS):
             self._save()
 
     def _save_if_due(self) -> None:

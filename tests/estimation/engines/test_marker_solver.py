@@ -19,6 +19,7 @@ from breedreml._relationships.markers.blending import Blend
 from breedreml._relationships.markers.genomic import CodedMarkers, marker_weights
 from breedreml._relationships.markers.marker_matrix import MarkerMatrix
 from breedreml._relationships.markers.packed_genotypes import Genotypes, encode, pack_codes
+from breedreml._relationships.markers.uncentred import UncentredMarkers
 from breedreml._runtime.ranks import ALONE
 from tests.cases import GENOTYPED
 from tests.support import command, estimates, model_of, read
@@ -143,13 +144,13 @@ def test_error_variances_against_a_dense_inverse(flock, tmp_path, monkeypatch, n
     np.testing.assert_allclose(matrix.approximate_errors(information[:, None, None])[:, 0, 0], expected, atol=1e-4)
 
 
-@pytest.mark.parametrize("has_spread", [False, True])
-def test_information_by_counting_bits_is_that_of_blas(monkeypatch, has_spread):
+@pytest.mark.parametrize("coding", [CodedMarkers, UncentredMarkers])
+@pytest.mark.parametrize(("has_spread", "missing"), [(False, 0), (True, 0), (False, 0.004)])
+def test_information_by_counting_bits_is_that_of_blas(monkeypatch, coding, has_spread, missing):
     rng = np.random.default_rng(0)
     calls = rng.binomial(2, rng.uniform(0.05, 0.95, (70, 1)), (70, 600))
-    coded = CodedMarkers(
-        Genotypes(pack_codes(np.array([3, 2, 0], np.uint8)[calls]), 600), calls.mean(axis=1) / 2, np.full(70, 0.03)
-    )
+    codes = np.where(rng.random(calls.shape) < missing, 1, np.array([3, 2, 0])[calls]).astype(np.uint8)
+    coded = coding(Genotypes(pack_codes(codes), 600), calls.mean(axis=1) / 2, np.full(70, 0.03))
     founders = Additive.of(Pedigree(np.full((600, 2), -1)))
     matrix = MarkerMatrix(coded, Blend(constant=0.02, genomic=0.95, pedigree=0.05), founders, np.arange(600), ALONE)
     information = rng.choice([0, 0.5, 3, 40], 600, p=[0.2, 0.5, 0.28, 0.02])
@@ -160,8 +161,8 @@ def test_information_by_counting_bits_is_that_of_blas(monkeypatch, has_spread):
     monkeypatch.setattr(marker_information, "SMALLEST_CLASS", 30)
     assert len(marker_information.weight_classes(coded, information)) >= 2
     found = marker_errors.error_variances(matrix, information)
-    np.testing.assert_allclose(found, expected, rtol=0.03 if has_spread else 1e-4)
-    assert found.mean() == pytest.approx(expected.mean(), rel=2e-3)
+    np.testing.assert_allclose(found, expected, rtol=0.03 if has_spread or missing else 1e-4)
+    assert found.mean() == pytest.approx(expected.mean(), rel=5e-3 if missing else 2e-3)
 
 
 @pytest.mark.parametrize("term", [SINGLE_STEP, GENOMIC])
