@@ -25,6 +25,10 @@ def test_a_job_passes(seed):
     assert not verdict.lower_maxima
 
 
+def test_the_iterative_solver_absorbs_equal_fixed_effects_beside_a_nearly_singular_residual():
+    assert not checks.judge(generate(883)).faults
+
+
 @pytest.mark.parametrize("seed", [577, 1098])
 def test_few_factors_in_small_data_reach_the_highest_maximum(seed):
     """In the first it belongs to another term's start. In the second, one start meets a flat boundary."""

@@ -134,10 +134,15 @@ class AbsorbedEquations:
         """(X'R^-1 X)^-1 X'R^-1 times records x traits x sides, as (columns x traits) x sides."""
         if self.fixed_factor is None:
             return np.zeros((self.fixed.size, values.shape[2]))
-        weighted = self.fixed.weigh(values, self._scratch("weighted", *values.shape))
+        weighted = self._scratch("weighted", *values.shape)
+        if self.fixed_factor.residual is None:
+            self.fixed.weigh(values, weighted)
+        else:  # R cancels. Where it is nearly singular, it would not do so in floating point.
+            weighted = transform(np.eye(self.model.traits), values, scales=self.model.weights, out=weighted)
         totals = transposed_times(self.model.fixed, weighted)
         totals *= self.model.fitted[:, :, None]
-        return self.fixed_factor.solve(self.ranks.total(totals.reshape(self.fixed.size, values.shape[2])))
+        sides = self.ranks.total(totals.reshape(self.fixed.size, values.shape[2]))
+        return self.fixed_factor.solve_as_factored(sides)
 
     def _remove_fixed(self, values: Array) -> Array:
         """Take from records x traits x sides, in place, what the fixed effects explain. Returns those effects."""

@@ -30,15 +30,20 @@ class FixedFactor:
     residual: Array | None  # R, if the factor is one trait's
     ranks: Ranks = ALONE  # those that each hold a part of every right-hand side
 
-    def solve(self, sides: Array) -> Array:
-        """(X'R^-1 X)^-1 times (columns x traits) x sides."""
+    def solve_as_factored(self, sides: Array) -> Array:
+        """For (columns x traits) x sides. One trait's factor gives (X_1' D X_1)^-1 times each trait's rows."""
         traits = 1 if self.residual is None else len(self.residual)
         by_row = sides.reshape(-1, traits * sides.shape[1])
         x = np.zeros(by_row.shape)
         x[self.unknown] = self.cholesky.solve(self.ranks.total(by_row.take(self.unknown, axis=0)))
-        if self.residual is not None:
-            x = transform(self.residual, x.reshape(len(x), traits, -1))
         return x.reshape(sides.shape)
+
+    def solve(self, sides: Array) -> Array:
+        """(X'R^-1 X)^-1 times (columns x traits) x sides."""
+        x = self.solve_as_factored(sides)
+        if self.residual is None:
+            return x
+        return transform(self.residual, x.reshape(-1, len(self.residual), x.shape[1])).reshape(sides.shape)
 
 
 class FixedEquations:
