@@ -5,6 +5,8 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from breedreml._runtime.allocation import trim_heap
+
 TERMINAL_WIDTH = 80  # columns, which tables and wrapped messages keep within
 
 log = logging.getLogger("breedreml")
@@ -20,12 +22,13 @@ def progress(task: str, done: float, total: float) -> None:
 
 @contextmanager
 def phase(name: str) -> Iterator[None]:
-    """Time a stage of the job for the run record."""
+    """Time a stage of the job for the run record, and give back the memory that it has freed."""
     start = time.perf_counter()
     progress(name, 0, 0)
     try:
         yield
     finally:
+        trim_heap()
         log.debug(name, extra={"seconds": time.perf_counter() - start, "progress": (1, 1)})
 
 

@@ -27,6 +27,7 @@ from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.level_sums import LevelEffects, LevelSums, RecordMatrices, interleaved
 from breedreml._linalg.products import compact, times, transform, transposed_times
 from breedreml._linalg.sparse.supernodes import offsets
+from breedreml._runtime.allocation import trim_heap
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.ranks import Ranks
 
@@ -73,6 +74,7 @@ class AbsorbedEquations:
         self.preconditioners = []  # frees the old ones first
         for k, unknowns in enumerate(self.unknowns):
             self.preconditioners.append(unknowns.preconditioner(self._information(k)))
+        trim_heap()
 
     def _information(self, k: int) -> Array:
         """Levels x width x width: the blocks on the diagonal of Z'R^-1 Z, for the effects of one random block."""
@@ -93,6 +95,7 @@ class AbsorbedEquations:
         if also_designs:
             vars(self).pop("designs", None)
             vars(self).pop("by_level", None)
+            trim_heap()
 
     def parts(self, x: Array) -> list[Array]:
         """A view of `x` for each block: nodes x width x sides."""

@@ -172,6 +172,9 @@ class Engine(ABC):
     def fixed_solve(self, sides: Array) -> Array:
         """(X'V^-1 X)^-1 times `sides`, which is fixed equations x sides."""
 
+    def release(self) -> None:  # noqa: B027
+        """Give back the memory that only further solves would use. They take it again."""
+
     def approximations(self) -> dict[str, str]:
         """How each result that is not exact was made, in words. The keys are `solutions` and `reliabilities`."""
         return {}

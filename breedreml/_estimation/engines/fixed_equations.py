@@ -14,6 +14,7 @@ import numpy as np
 from breedreml._estimation.engines.coefficient_matrix import CoefficientMatrix
 from breedreml._estimation.engines.equations import Equations
 from breedreml._estimation.engines.structure import Structure
+from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.products import transform
 from breedreml._linalg.sparse.cholesky import SparseCholesky
 from breedreml._runtime.arrays import Array
@@ -46,22 +47,34 @@ class FixedFactor:
         return transform(self.residual, x.reshape(-1, len(self.residual), x.shape[1])).reshape(sides.shape)
 
 
+def _coefficient_matrix(equations: Equations) -> CoefficientMatrix:
+    return CoefficientMatrix(Structure(equations, range(1), uses=1), SparseCholesky)
+
+
+def _first_traits_factor(model: MixedModel) -> FixedFactor:
+    """At a residual variance of 1."""
+    first = {name: getattr(model, name)[:, :1].copy() for name in ("response", "observed", "fitted")}
+    equations = Equations(replace(model, **first))
+    equations.set_covariances([], [np.ones((1, 1))])
+    matrix = _coefficient_matrix(equations)
+    return FixedFactor(matrix.factored(), matrix.unknown, None)
+
+
 class FixedEquations:
     """For `equations` that have no random block."""
 
     def __init__(self, equations: Equations) -> None:
-        self.equations = factored = equations
+        self.equations = equations
         model = equations.model
-        self.is_shared = model.traits > 1 and model.has_equal_fixed_effects
-        if self.is_shared:
-            first = {name: getattr(model, name)[:, :1].copy() for name in ("response", "observed", "fitted")}
-            factored = Equations(replace(model, **first))
-            factored.set_covariances([], [np.ones((1, 1))])
-        self.matrix = CoefficientMatrix(Structure(factored, range(1), uses=1), SparseCholesky)
+        self.source: CoefficientMatrix | FixedFactor
+        if model.traits > 1 and model.has_equal_fixed_effects:
+            self.source = _first_traits_factor(model)
+        else:
+            self.source = _coefficient_matrix(equations)
 
     def factor(self) -> FixedFactor:
         """At the equations' present variances. It overwrites the last one."""
-        if self.is_shared:
-            return FixedFactor(self.matrix.factored(), self.matrix.unknown, self.equations.residuals[0])
-        self.matrix.factor()
-        return FixedFactor(self.matrix.factored(), self.matrix.unknown, None)
+        if isinstance(self.source, FixedFactor):
+            return replace(self.source, residual=self.equations.residuals[0])
+        self.source.factor()
+        return FixedFactor(self.source.factored(), self.source.unknown, None)

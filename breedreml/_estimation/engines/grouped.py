@@ -197,6 +197,9 @@ class GroupedEngine(Engine):
         errors = self._errors_from_made_up()
         return solved[0][self.model.fitted] - errors @ (errors.T @ sides)
 
+    def release(self) -> None:
+        self.inner_engine.release()
+
     def approximations(self) -> dict[str, str]:
         return self.inner_engine.approximations()
 

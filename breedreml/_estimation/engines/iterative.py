@@ -30,7 +30,7 @@ from breedreml._estimation.reliabilities.record_projections import approximate_p
 from breedreml._estimation.simulation import squares_of
 from breedreml._linalg import dense
 from breedreml._linalg.conjugate_gradients import conjugate_gradients
-from breedreml._linalg.products import transform
+from breedreml._linalg.products import squared, transform, transposed_times
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.frozen import frozen
 from breedreml._runtime.log import log, progress
@@ -185,6 +185,9 @@ class IterativeEngine(Engine):
         """Begin the next solve for the response at these random effects, or at what `effects_so_far` gave."""
         self._start = effects
 
+    def release(self) -> None:
+        self.equations.release(also_designs=True)
+
     def approximations(self) -> dict[str, str]:
         reached = f"a relative residual of {self.errors[-1]:.1e}, in {len(self.errors) - 1:,} iterations"
         return {
@@ -324,10 +327,11 @@ class IterativeEngine(Engine):
             return model.fitted
         response = np.random.default_rng(0).standard_normal((*model.response.shape, 1))
         weighted = equations.weigh(response)
-        solution = self.equations.fixed_factor.solve(equations.collect(weighted))
+        totals = transposed_times(model.fixed, weighted) * model.fitted[:, :, None]
+        solution = self.equations.fixed_factor.solve(totals.reshape(-1, 1))
         left = equations.weigh(response - equations.predict(solution))
-        typical = np.sqrt(model.fixed.multiply(model.fixed).T @ weighted[:, :, 0] ** 2)
-        return model.fitted | (np.abs(model.fixed.T @ left[:, :, 0]) < 1e-6 * typical)
+        typical = np.sqrt(transposed_times(squared(model.fixed), weighted[:, :, 0] ** 2))
+        return model.fitted | (np.abs(transposed_times(model.fixed, left[:, :, 0])) < 1e-6 * typical)
 
     def prediction_errors(self, block: int) -> Array:
         self._guesses.clear()  # the rounds are over, and the memory is needed

@@ -161,6 +161,7 @@ class _Records:
         information = own_information(term.effects, partners, self.precision, self.dtype)
         if (scales := _own_scales(term, self.groups, self._kept)) is not None:
             _shrink(information, term.parts(), scales, scales)
+        trim_heap()
         return information
 
     def _maternal(self, parentage: Sparse) -> MaternalRecords | None:
@@ -186,6 +187,7 @@ class _Records:
         together = self.term.by_component(lambda design, traits: self.groups.kept_by_levels(design @ parentage, traits))
         shown = _scales(together, transposed_times(squared(parentage), self._kept))
         del together
+        trim_heap()
         maternal = self._maternal(parentage)
         trim_heap()
         return FamilyRecords(shown, self.term.parts(), maternal)

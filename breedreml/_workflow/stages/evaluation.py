@@ -122,6 +122,7 @@ class Evaluation:
         selection = self.selection
         tables = self.fixed_tests.tables(estimates, engine) if self.fixed_tests.is_wanted else {}
         assessed = self.accuracy.assess(estimates, engine, effects.predictions(estimates, engine))
+        engine.release()
         tables |= assessed.tables
         predicted = selection.on_base(assessed.predictions)
         tables |= effects.effect_tables(analysis, predicted)
