@@ -149,9 +149,13 @@ class SparseCholesky:
         """L^-1 times the columns of a row-major array, which is overwritten."""
         return self._substitute(sides, transposed=False)
 
+    def backward(self, sides: Array) -> Array:
+        """As `forward`, for L'^-1."""
+        return self._substitute(sides, transposed=True)
+
     def solve(self, sides: Array) -> Array:
         """C^-1 times a row-major array of ordered equations x sides, which is overwritten."""
-        return self._substitute(self.forward(sides), transposed=True)
+        return self.backward(self.forward(sides))
 
     def invert(self) -> None:
         """Overwrite the factor with the elements of C^-1 that lie in its pattern."""

@@ -30,7 +30,7 @@ def factor_with_exact_end(cholesky: SparseCholesky, count: int, multiply: Callab
         return False
     units = np.zeros((cholesky.size, count))
     units[last] = np.eye(count)
-    columns = cholesky.solve(units)
+    columns = cholesky.backward(units)
     directions = columns @ np.linalg.inv(columns[last])  # V
     try:
         lower = np.linalg.cholesky(directions.T @ multiply(directions))
