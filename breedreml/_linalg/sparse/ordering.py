@@ -88,8 +88,9 @@ def best_order(graph: Sparse, weights: Array, last: Array, uses: float, hopeless
         tried.update(zip(wanted, trees, strict=True))
         best = min(tried, key=lambda halvings: tried[halvings].flops)
         avoidable = tried[best].flops - float(weights[last].sum()) ** 3 / 3
-        lowest, second = sorted(tree.flops for tree in tried.values())[:2]
-        expected_saving = np.clip(second - lowest, LEAST_SAVING * avoidable, MOST_SAVING * avoidable) * uses
+        lowest, second, *others = sorted(tree.flops for tree in tried.values())
+        spread = second - lowest if others else np.inf  # two tries alone may be level on either side of a dip
+        expected_saving = np.clip(spread, LEAST_SAVING * avoidable, MOST_SAVING * avoidable) * uses
         cost_of_tries = 2 * FLOPS_PER_EDGE * graph.nnz
         if expected_saving < cost_of_tries or tried[best].flops > hopeless:
             return tried[best]
