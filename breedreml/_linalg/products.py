@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from breedreml._linalg import dense
-from breedreml._linalg.short_vectors import AHEAD, LANES, load, prefetch, store, zeros
+from breedreml._linalg.short_vectors import AHEAD, LANES, coming, load, prefetch, store, zeros
 from breedreml._linalg.stacks import inverted, pieces, sandwiched
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.jit import helper, kernel
@@ -32,12 +32,6 @@ def _rows_before(indptr: Array, entry: int) -> int:
     return low
 
 
-@helper
-def _coming(indices: Array, entry: int) -> int:
-    """The column of an entry a little further on, whose values are worth asking for."""
-    return indices[np.uint64(min(np.int64(entry) + AHEAD, len(indices) - 1))]
-
-
 @kernel
 def _multiply_rows(
     start: int, stop: int, indptr: Array, indices: Array, data: Array, x: Array, out: Array, add: bool
@@ -50,7 +44,7 @@ def _multiply_rows(
         if sides == 1:
             single = out[row, 0] if add else 0.0
             for entry in entries:
-                prefetch(x, _coming(indices, entry))
+                prefetch(x, coming(indices, entry, AHEAD))
                 single += data[entry] * x[np.uint64(indices[entry]), 0]
             out[row, 0] = single
             continue
@@ -58,7 +52,7 @@ def _multiply_rows(
             place, rest = np.int64(row) * sides + side, sides - side
             total = load(out, place, rest) if add else zeros()
             for entry in entries:
-                prefetch(x, _coming(indices, entry) * sides + side)
+                prefetch(x, coming(indices, entry, AHEAD) * sides + side)
                 total += data[entry] * load(x, indices[entry] * sides + side, rest)
             store(out, place, rest, total)
 
@@ -77,7 +71,7 @@ def _scatter_rows(start: int, stop: int, indptr: Array, indices: Array, data: Ar
             rest = sides - side
             values = load(x, row * sides + side, rest)
             for entry in entries:
-                prefetch(out, _coming(indices, entry) * sides + side)
+                prefetch(out, coming(indices, entry, AHEAD) * sides + side)
                 place = indices[entry] * sides + side
                 store(out, place, rest, load(out, place, rest) + data[entry] * values)
 

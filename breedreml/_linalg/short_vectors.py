@@ -11,6 +11,8 @@ Vectors have `+`, `-`, `*` and `/`, and a number may stand on the left of each. 
 neither read nor written. Arrays may be in single precision, but vectors are always in double.
 """
 
+import numpy as np
+
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import helper, instruction
 
@@ -35,3 +37,11 @@ def ask_for_row(values: Array, row: int, size: int) -> None:
     prefetch(values, (row + 1) * size - 1)
     for place in range(LINE, size, LINE):
         prefetch(values, row * size + place)
+
+
+@helper
+def coming(indices: Array, position: int, steps: int) -> int:
+    """The index some steps further on, or the last."""
+    last = len(indices) - 1
+    later = np.int64(position) + steps
+    return indices[np.uint64(later if later < last else last)]

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from breedreml._linalg.short_vectors import AHEAD, prefetch
+from breedreml._linalg.short_vectors import AHEAD, coming, prefetch
 from breedreml._linalg.sparse.supernodes import offsets
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.jit import kernel
@@ -47,12 +47,12 @@ def _visit_links(
     It returns how many entries the cross-products have. `marks` is nodes x 2 and starts at -1: the near node, and its
     pattern, for which each node was last seen.
     """
-    entries, last = 0, len(by_node.indices) - 1
+    entries = 0
     for near in range(start, stop):
         end = ends[near]
         for own in range(np.uint64(by_node.indptr[near]), np.uint64(by_node.indptr[near + 1])):
-            prefetch(by_record.indptr, by_node.indices[min(np.int64(own) + AHEAD, last)])
-            prefetch(by_record.indices, by_record.indptr[by_node.indices[min(np.int64(own) + AHEAD // 2, last)]])
+            prefetch(by_record.indptr, coming(by_node.indices, own, AHEAD))
+            prefetch(by_record.indices, by_record.indptr[coming(by_node.indices, own, AHEAD // 2)])
             record = by_node.indices[own]
             for other in range(np.uint64(by_record.indptr[record]), np.uint64(by_record.indptr[record + 1])):
                 far = by_record.indices[other]

@@ -96,7 +96,7 @@ def _products(covariates: _Covariates, others: LeastSquares) -> _Products:
 
     by_effect = enumerate(ancestry.groups.shares for ancestry in covariates.ancestries)
     tasks = [(effect, groups) for effect, shares in by_effect for groups in shares.ranges()]
-    groups_met: Array = np.sum(in_parallel(fill, tasks), axis=0, dtype=np.int64)
+    groups_met = sum(in_parallel(fill, tasks), np.zeros(others.matrix.shape[1], np.int64))
     squares = raw.diagonal().copy()
     neighbours += np.count_nonzero(raw, axis=0) - (squares > 0)
     return _Products(raw - explained, squares, neighbours, groups_met)
