@@ -3,7 +3,6 @@
 import functools
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 
 import numpy as np
 import polars as pl
@@ -14,6 +13,7 @@ from breedreml._division.shards import ShardSolver, shards_of
 from breedreml._estimation.engines.iterative import Controls
 from breedreml._model.design import fixed_parts
 from breedreml._relationships.ancestry.parents import Pedigree
+from breedreml._runtime.frozen import frozen
 from breedreml._runtime.parcels import Parcel, packed, unpacked
 from breedreml._runtime.ranks import Ranks
 from breedreml._workflow.stages import planning
@@ -31,7 +31,7 @@ class Meeting:
         self.barrier, self.values = threading.Barrier(size, timeout=120), [None] * size
 
 
-@dataclass(frozen=True)
+@frozen
 class ThreadRanks(Ranks):
     def gather(self, value):
         meeting = self.communicator

@@ -146,7 +146,7 @@ def _proposals(
     yield from updates.proposals(space, vector, gradient, information, newton.step, after_em=search.em_weight > 0)
 
 
-def _derivatives(likelihood: Likelihood, search: Search, settings: Settings) -> Derivatives:
+def _cheapest_derivatives(likelihood: Likelihood, search: Search, settings: Settings) -> Derivatives:
     """At the present point, which may be far from the maximum at the start, or after a long step."""
     algorithm = settings.algorithm
     may_be_far = True
@@ -167,7 +167,11 @@ def _derivatives(likelihood: Likelihood, search: Search, settings: Settings) -> 
             return likelihood.roughly(previous.derivatives.information)
         if wants_rough and not may_be_last and not may_be_far:
             return likelihood.roughly()
-    found = likelihood.derivatives(may_be_far=may_be_far and algorithm == "ai")
+    return likelihood.derivatives(may_be_far=may_be_far and algorithm == "ai")
+
+
+def _derivatives(likelihood: Likelihood, search: Search, settings: Settings) -> Derivatives:
+    found = _cheapest_derivatives(likelihood, search, settings)
     return replace(found, gradient=level_gradient(search.space, search.vector, found.gradient))
 
 

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import breedreml
+from breedreml._workflow.stages import planning
 from tests.support import ANIMAL, assert_same_fit, command, estimates, model_of
 
 ROW = pl.int_range(pl.len())
@@ -144,7 +145,10 @@ def test_blup_from_typed_and_from_earlier_variances(job):
     )
 
 
-def test_check_reports_every_problem_in_one_pass(job):
+def test_check_reports_every_problem_in_one_pass(job, monkeypatch):
+    # The prediction counts what the process has held, which here depends on the tests that ran before.
+    for measure in ("peak_memory", "memory_in_use"):
+        monkeypatch.setattr(planning, measure, lambda: 200e6)
     assert (
         re.search(r"Predicted: 1,527 equations, and about \d+ MB", command("check", "params.yaml"))
         and not (job / "results").exists()
