@@ -180,10 +180,9 @@ class Likelihood:
         That is the `information` of a point nearby, if one is given.
         """
         solution = self.engine.solution
-        variables = self._working_variables(solution)
         if information is None:
-            squares = self.engine.rough_quadratic(variables)
-            information = (squares + squares.T) / 4
-        quadratics = variables.products_with(solution.projected[:, :, 0])
+            forms = self._forms(solution, is_rough=True)
+            return replace(self._from_forms(forms, may_be_far=False), is_rough=True)
+        quadratics = self._working_variables(solution).products_with(solution.projected[:, :, 0])
         gradient = (self._seen(self.engine.total(quadratics)) - self._traces(solves_follow=False)) / 2
         return Derivatives(gradient, information, is_rough=True)
