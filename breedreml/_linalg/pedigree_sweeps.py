@@ -20,7 +20,7 @@ from typing import NamedTuple
 import numpy as np
 
 from breedreml._linalg.products import invert_small
-from breedreml._linalg.short_vectors import AHEAD, LANES, ask_for_row, load, store, zeros
+from breedreml._linalg.short_vectors import AHEAD, LANES, add_row, ask_for_row, load, store, zeros
 from breedreml._linalg.stacks import storage_for_inverses
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.jit import helper, kernel
@@ -95,12 +95,10 @@ def _down_one(parents: Array, precisions: Array, pivots: Array, values: Array) -
 @helper
 def _give_to_parents(animal: int, parents: Array, precisions: Array, values: Array) -> None:
     ask_for_parents(animal - AHEAD, parents, values, values.shape[1])
-    width, pull = values.shape[1], 0.5 * precisions[animal]
+    pull = 0.5 * precisions[animal]
     for which in range(2):
         if parents[animal, which] >= 0:
-            for i in range(0, width, LANES):
-                place, rest = parents[animal, which] * width + i, width - i
-                store(values, place, rest, load(values, place, rest) + pull * load(values, animal * width + i, rest))
+            add_row(values, parents[animal, which], pull, animal)
 
 
 @kernel

@@ -45,3 +45,13 @@ def coming(indices: Array, position: int, steps: int) -> int:
     last = len(indices) - 1
     later = np.int64(position) + steps
     return indices[np.uint64(later if later < last else last)]
+
+
+@helper
+def add_row(values: Array, target: int, scale: float, source: int) -> None:
+    """Add `scale` times one row of a contiguous array to another."""
+    width = values.shape[1]
+    for column in range(0, width, LANES):
+        place, rest = target * width + column, width - column
+        added = scale * load(values, source * width + column, rest)
+        store(values, place, rest, load(values, place, rest) + added)

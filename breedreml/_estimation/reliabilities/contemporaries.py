@@ -17,7 +17,7 @@ import scipy.sparse as sp
 
 from breedreml._estimation.mixed_model import MixedModel
 from breedreml._linalg.products import compact, invert_each, squared, times, transposed_times
-from breedreml._linalg.short_vectors import AHEAD, prefetch
+from breedreml._linalg.short_vectors import AHEAD, coming, prefetch
 from breedreml._linalg.stacks import pieces, product
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.frozen import frozen
@@ -82,9 +82,9 @@ def _kept_weights(
     for level in range(len(kept)):
         own = range(level_starts[level], level_starts[level + 1])
         for k in own:
-            coming, sooner = records[min(k + AHEAD, len(records) - 1)], records[min(k + AHEAD // 2, len(records) - 1)]
-            prefetch(starts, coming)
-            prefetch(weights, coming)
+            later, sooner = coming(records, k, AHEAD), coming(records, k, AHEAD // 2)
+            prefetch(starts, later)
+            prefetch(weights, later)
             prefetch(groups, starts[sooner])
             for entry in range(starts[records[k]], starts[records[k] + 1]):
                 means[groups[entry]] += weights[records[k]] * values[k] * inverse_totals[groups[entry]]

@@ -10,7 +10,7 @@ the inverse of that.
 
 import numpy as np
 
-from breedreml._linalg.short_vectors import AHEAD, prefetch
+from breedreml._linalg.short_vectors import AHEAD, coming, prefetch
 from breedreml._runtime.arrays import Array, Sparse
 from breedreml._runtime.frozen import frozen
 from breedreml._runtime.jit import helper, kernel
@@ -46,8 +46,8 @@ def inverse_permutation(order: Array) -> Array:
 @helper
 def _ask_for_links(indptr: Array, indices: Array, order: Array, position: int) -> None:
     """Of the nodes that come a little later in the order, which lie anywhere in the graph."""
-    prefetch(indptr, order[min(position + AHEAD, len(order) - 1)])
-    prefetch(indices, indptr[order[min(position + AHEAD // 2, len(order) - 1)]])
+    prefetch(indptr, coming(order, position, AHEAD))
+    prefetch(indices, indptr[coming(order, position, AHEAD // 2)])
 
 
 @kernel

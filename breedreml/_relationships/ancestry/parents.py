@@ -11,10 +11,10 @@ import numpy as np
 import scipy.sparse as sp
 
 from breedreml._linalg.pedigree_sweeps import ask_for_parents
-from breedreml._linalg.short_vectors import AHEAD, LANES, load, store
+from breedreml._linalg.short_vectors import AHEAD, add_row
 from breedreml._runtime.arrays import Array
 from breedreml._runtime.frozen import frozen
-from breedreml._runtime.jit import helper, kernel
+from breedreml._runtime.jit import kernel
 
 UNKNOWN = -1
 
@@ -102,22 +102,13 @@ def loops(parents: Array, limit: int) -> Loops:
     return Loops(is_own_parent | in_tangle, chains)
 
 
-@helper
-def _add_half(values: Array, target: int, source: int) -> None:
-    """Of one animal's row to another's."""
-    sides = values.shape[1]
-    for side in range(0, sides, LANES):
-        place, rest = target * sides + side, sides - side
-        store(values, place, rest, load(values, place, rest) + 0.5 * load(values, source * sides + side, rest))
-
-
 @kernel
 def _pass_down(parents: Array, values: Array) -> None:
     for animal in range(len(parents)):
         ask_for_parents(animal + AHEAD, parents, values, values.shape[1])
         for which in range(2):
             if parents[animal, which] >= 0:
-                _add_half(values, animal, parents[animal, which])
+                add_row(values, animal, 0.5, parents[animal, which])
 
 
 @kernel
@@ -126,7 +117,7 @@ def _pass_up(parents: Array, values: Array) -> None:
         ask_for_parents(animal - AHEAD, parents, values, values.shape[1])
         for which in range(2):
             if parents[animal, which] >= 0:
-                _add_half(values, parents[animal, which], animal)
+                add_row(values, parents[animal, which], 0.5, animal)
 
 
 @kernel
